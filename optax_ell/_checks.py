@@ -1,0 +1,95 @@
+"""Argument checks. Traced values pass: they can't be known up front."""
+
+import importlib
+import operator
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_STATIC = (
+    "Pass a Python int: close over it, or mark it static with `static_argnames` in "
+    "`jax.jit` or `static_args` in `optax.inject_hyperparams`."
+)
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any leaf of `value` is known only at run time."""
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+
+
+def is_real(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
+
+
+def check_real(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    scalar: bool = True,
+    hint: str = "",
+) -> None:
+    """Requires finite real numbers within the given bound."""
+    array = value if is_traced(value) else np.asarray(value)
+    if not is_real(getattr(array, "dtype", object)):
+        raise TypeError(
+            f"`{name}` must be a real number, got {value!r}. {hint}".strip()
+        )
+    if scalar and array.ndim:
+        raise ValueError(
+            f"`{name}` must be a scalar, got shape {array.shape}. "
+            "Use `jax.vmap` to sweep over several values."
+        )
+    if is_traced(value):
+        return
+    valid, wanted = np.isfinite(array), "finite"
+    if above is not None:
+        valid, wanted = valid & (array > above), f"finite and above {above:g}"
+    if at_least is not None:
+        valid, wanted = valid & (array >= at_least), f"finite and at least {at_least:g}"
+    if not valid.all():
+        got = array[~valid].flat[0]
+        raise ValueError(f"`{name}` must be {wanted}, got {got}. {hint}".strip())
+
+
+def check_count(name: str, value: Any, *, at_least: int) -> int:
+    """Returns `value` as a Python int, for sizes that shape the compiled program."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` fixes array shapes, so it can't be traced. {_STATIC}"
+        )
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be an int, got {value!r}.") from None
+    if not at_least <= count < 2**31:
+        raise ValueError(f"`{name}` must be from {at_least} to 2³¹ − 1, got {count}.")
+    return count
+
+
+def check_key(key: Any) -> jax.Array:
+    """Returns a typed key, so that old and new style keys give the same run."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and dtype == np.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+        raise TypeError(
+            f"`key` must be one PRNG key, got {key!r}. Pass `jax.random.key(seed)`, "
+            "and use `jax.vmap` for several."
+        )
+    return key
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Imports an optional dependency, or names the extra that provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{module.partition('.')[0]} is missing. It comes with the `{extra}` extra: "
+            f'run `pip install ".[{extra}]"` in a clone of optax_ell.'
+        ) from error

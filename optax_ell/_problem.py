@@ -1,0 +1,104 @@
+"""Turns what users pass as `fun`, `params` and `args` into what a loop needs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+Loss = Callable[..., tuple[jax.Array, Any]]
+
+
+class Evaluation(NamedTuple):
+    """The objective at one point. `grad` is conjugated: it points uphill."""
+
+    value: jax.Array
+    grad: optax.Updates
+    aux: Any
+
+
+def as_params(params: Any) -> optax.Params:
+    """Converts every leaf to a strongly typed floating or complex array."""
+
+    def convert(leaf: Any) -> jax.Array:
+        if not isinstance(
+            leaf, int | float | complex | np.number | np.ndarray | jax.Array
+        ):
+            raise TypeError(
+                f"`params` must be a pytree of numbers and arrays, but holds {leaf!r}. "
+                "Split the rest off first, as with `equinox.partition` or `nnx.split`."
+            )
+        return jnp.asarray(leaf, jnp.result_type(leaf, 1.0))
+
+    return jax.tree.map(convert, params)
+
+
+def as_loss(fun: Any, has_aux: bool) -> Loss:
+    """Wraps `fun` to return (value, aux), and to complain if it can't be minimized."""
+    if not callable(fun):
+        raise TypeError(f"`fun` must be the function to minimize, got {fun!r}.")
+
+    def loss(*args: Any) -> tuple[jax.Array, Any]:
+        output = fun(*args)
+        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+            raise TypeError(
+                "With `has_aux=True`, `fun` must return a pair (loss, aux)."
+            )
+        value, aux = output if has_aux else (output, None)
+        if not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
+            raise TypeError(
+                f"`fun` must return a scalar, got a {type(value).__name__}. If it "
+                "returns (loss, aux), pass `has_aux=True`."
+            )
+        value = jnp.asarray(value)
+        if value.ndim:
+            raise ValueError(
+                f"`fun` must return a scalar, got shape {value.shape}. Reduce it with "
+                "`jnp.mean` or `jnp.sum`."
+            )
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            raise TypeError(
+                f"`fun` must return a real floating-point loss, got {value.dtype}. "
+                "Take `jnp.real` of a complex one."
+            )
+        return value.astype(value.dtype), aux
+
+    return loss
+
+
+def differentiate(loss: Loss, params: optax.Params, *args: Any) -> Evaluation:
+    (value, aux), grad = jax.value_and_grad(loss, has_aux=True)(params, *args)
+    return Evaluation(value, conjugate(grad), aux)
+
+
+def conjugate(tree: optax.Updates) -> optax.Updates:
+    return jax.tree.map(jnp.conj, tree)
+
+
+def check_args(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"`args` must be a tuple, got a {type(args).__name__}. Write `args=(x,)`."
+        )
+    return tuple(args)
+
+
+def call_compiled(function: Callable[..., Any], *inputs: Any) -> Any:
+    """Calls `function` under `jit`, with arrays as arguments and all else as it is.
+
+    Nothing is cached between calls, so a `fun` that reads a changed global is never
+    stale. Callers who want one compilation put their own `jit` around the run.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    is_array = lambda x: (
+        isinstance(x, jax.Array)
+        or (isinstance(x, np.ndarray) and x.dtype.kind not in "OSU")
+    )
+
+    def run(arrays: dict[int, jax.Array]) -> Any:
+        merged = (arrays.get(i, leaf) for i, leaf in enumerate(leaves))
+        return function(*jax.tree.unflatten(structure, merged))
+
+    return jax.jit(run)({i: x for i, x in enumerate(leaves) if is_array(x)})

@@ -1,0 +1,61 @@
+"""The ratio r that scales the stochastic step."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from optax_ell._checks import check_real, is_traced
+from optax_ell._ell import (
+    Ell,
+    Exponential,
+    Family,
+    as_float,
+    check_ell,
+    coefficients,
+    evaluate,
+)
+from optax_ell._step import poison
+
+_CELLS_PER_OCTAVE = 256
+_OCTAVES = 64
+
+
+def ratio(ell: Ell, *, grad_bound: ArrayLike | None = None) -> jax.Array:
+    """Computes r = sup ℓ(2s)/ℓ(s), the constant of the paper's Algorithm 2.
+
+    For `Constant`, `Affine` and `Power` it is 2^rho, or 1 if l1 = 0. For `Exponential`
+    it is infinite and for a callable unknown, so there the supremum runs over
+    s ≤ `grad_bound`, which is all that the proof uses. For a callable the result is
+    an upper bound, from ℓ(2b)/ℓ(a) on each cell [a, b] of a fine grid.
+
+    >>> import optax_ell as oe
+    >>> print(oe.theory.ratio(oe.Power(1.0, 1.0, 2.0)))
+    4.0
+    """
+    check_ell(ell)
+    if grad_bound is not None:
+        check_real("grad_bound", grad_bound, above=0)
+    if isinstance(ell, Family):
+        l0, l1, rho = coefficients(ell)
+        flat = not is_traced(l1) and float(l1) == 0
+        if flat or not isinstance(ell, Exponential):
+            return jnp.where(l1 > 0, 2 ** as_float(rho), 1)
+    if grad_bound is None:
+        why = (
+            "infinite for `Exponential`" if isinstance(ell, Family) else "unknown here"
+        )
+        raise ValueError(
+            f"The ratio r = sup ℓ(2s)/ℓ(s) is {why}. Pass `grad_bound`, a bound on "
+            "the gradient norm, or give `ell_sgd` a `ratio` of your own."
+        )
+
+    bound = as_float(grad_bound)
+    if isinstance(ell, Exponential):
+        # r = 1 + (1 − l0/ℓ(s))·(4eˢ − 1), and both factors increase with s.
+        share = 1 - jnp.asarray(l0, bound.dtype) / ell(bound)
+        return 1 + share * jnp.where(share == 0, 0, 4 * jnp.exp(bound) - 1)
+    octaves = np.arange(-_OCTAVES * _CELLS_PER_OCTAVE, 1) / _CELLS_PER_OCTAVE
+    edges = bound * np.append(0, 2**octaves).astype(bound.dtype)
+    low, high = evaluate(ell, edges[:-1]), evaluate(ell, 2 * edges[1:])
+    return jnp.max(high / low) * poison(jnp.all(low > 0), bound.dtype)

@@ -1,0 +1,183 @@
+"""What a run returns."""
+
+import dataclasses
+import enum
+import textwrap
+from collections import Counter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from optax_ell._checks import is_traced
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `Result.status` holds one of these as an integer array.
+
+    Attributes:
+        CONVERGED: The gradient norm is at most `tol`.
+        MAX_STEPS: The steps ran out first.
+        NON_FINITE: A value, gradient or parameter was NaN or infinite.
+        STALLED: The steps ran out, and the parameters had stopped changing.
+
+    >>> import optax_ell as oe
+    >>> result = oe.minimize(abs, 1.0, oe.ell_gd(oe.Constant(1e30)), max_steps=5)
+    >>> oe.Status(int(result.status)).name
+    'STALLED'
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    NON_FINITE = 2
+    STALLED = 3
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gradient norm is within `tol`.",
+    Status.MAX_STEPS: (
+        "The steps ran out. Raise `max_steps`, or resume by passing this result as "
+        "`params`. If the value no longer falls, raise `tol` or use float64."
+    ),
+    Status.NON_FINITE: (
+        "A step gave a non-finite value, gradient or parameter; this is the last good "
+        "point. The step was probably too long: use a larger (and positive) ℓ, a "
+        "smaller learning rate, or `adaptive_ell_gd`."
+    ),
+    Status.STALLED: (
+        "The run stalled: its updates are zero or lost in rounding. Use float64, raise "
+        "`tol`, or take longer steps with a smaller ℓ."
+    ),
+}
+_BAD_START = (
+    "The start has a non-finite value, gradient or parameter, so no step was taken. "
+    "Choose `params` inside the domain of `fun`, or use float64 if it overflows."
+)
+_ALL_STEPS_TAKEN = (
+    "The steps ran out. A stochastic run converges only if `tol` is positive and a "
+    "check meets it. To go on, pass this result as `params`, with the same key."
+)
+
+
+class Iterate(NamedTuple):
+    """One point of a run, as `record` and `best_by` see it.
+
+    Attributes:
+        params: The parameters after `num_steps` steps.
+        value: The objective there; in a stochastic run, on one mini-batch.
+        grad_norm: The gradient norm there; in a stochastic run, on one mini-batch.
+        num_steps: The steps taken so far.
+        opt_state: The optimizer's state.
+        aux: The auxiliary output of `fun`, or None.
+
+    >>> import optax_ell as oe
+    >>> optimizer = oe.ell_gd(oe.Constant(4.0))
+    >>> result = oe.minimize(
+    ...     lambda x: x**2, 8.0, optimizer, max_steps=3, record=lambda it: it.params
+    ... )
+    >>> print(result.trace.records)
+    [8. 4. 2. 1.]
+    """
+
+    params: optax.Params
+    value: jax.Array
+    grad_norm: jax.Array
+    num_steps: jax.Array
+    opt_state: optax.OptState
+    aux: Any
+
+
+class Trace(NamedTuple):
+    """The history of one call; see `Result.trace`."""
+
+    value: jax.Array
+    grad_norm: jax.Array
+    records: Any
+    first_step: jax.Array
+
+
+class Pauses(NamedTuple):
+    """Lengths of the spells in which the parameters stood still."""
+
+    current: jax.Array
+    longest_ended: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a run: a pytree, so under `vmap` every field gains a lane axis.
+
+    Attributes:
+        params: The last good point.
+        value: The objective at `params`.
+        grad_norm: The gradient norm at `params`.
+        num_steps: The steps that led to `params`, including those before a resume.
+        status: A `Status`, as an integer array.
+        success: Whether `status` is `CONVERGED`.
+        message: Why the run ended and what to try next. Not available under `jit`.
+        opt_state: The optimizer's state at `params`.
+        trace: `trace.value` and `trace.grad_norm` have `max_steps + 1` entries; entry
+            k belongs to step `trace.first_step + k`, and `first_step` is 0 unless the
+            run was resumed. `trace.records` stacks what `record` returned. After a
+            stop, the last point repeats.
+        aux: The auxiliary output of `fun` at `params`, or None.
+        best: The `Iterate` that `best_by` scored lowest, or None.
+        stochastic: Whether values and gradient norms are mini-batch estimates.
+
+    >>> import optax_ell as oe
+    >>> oe.minimize(lambda x: x**2, 1.0, oe.ell_gd(oe.Constant(2.0)), max_steps=9)
+    Result(CONVERGED, num_steps=1, value=0, grad_norm=0)
+      The gradient norm is within `tol`.
+    """
+
+    params: optax.Params
+    value: jax.Array
+    grad_norm: jax.Array
+    num_steps: jax.Array
+    status: jax.Array
+    opt_state: optax.OptState
+    trace: Trace
+    aux: Any
+    best: Iterate | None
+    _pauses: Pauses
+    _bad_start: jax.Array
+    stochastic: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def success(self) -> jax.Array:
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        codes = np.ravel(self.status)
+        texts = np.array([_MESSAGES[Status(code)] for code in codes], object)
+        texts[np.ravel(self._bad_start)] = _BAD_START
+        if self.stochastic:
+            texts[codes == Status.MAX_STEPS] = _ALL_STEPS_TAKEN
+        if not np.ndim(self.status):
+            return str(texts[0])
+        groups = Counter(zip(codes.tolist(), texts, strict=True))
+        return "\n".join(
+            f"{count} × {Status(code).name}: {text}"
+            for (code, text), count in sorted(groups.items())
+        )
+
+    def __repr__(self) -> str:
+        holds_codes = getattr(self.status, "dtype", None) == np.int32
+        if is_traced(self) or not (holds_codes and hasattr(self.status, "__array__")):
+            return f"Result(status={self.status!r}, ...)"
+        if np.ndim(self.status):
+            head = f"lanes={self.status.shape}"
+        else:
+            head = (
+                f"{Status(int(self.status)).name}, num_steps={self.num_steps}, "
+                f"value={float(self.value):.6g}, grad_norm={float(self.grad_norm):.3g}"
+            )
+        if self.stochastic:
+            head += "; figures are mini-batch estimates unless converged"
+        wrap = lambda line: textwrap.fill(
+            line, 88, initial_indent="  ", subsequent_indent="  "
+        )
+        return "\n".join([f"Result({head})", *map(wrap, self.message.splitlines())])

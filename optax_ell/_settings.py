@@ -1,0 +1,64 @@
+"""The arguments that both drivers take, and their checks."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from optax_ell._checks import check_count, check_real
+from optax_ell._problem import as_params
+from optax_ell._result import Iterate, Result
+
+
+@dataclasses.dataclass(kw_only=True)
+class Settings:
+    optimizer: optax.GradientTransformation
+    max_steps: int
+    tol: ArrayLike
+    record: Callable[[Iterate], Any] | None
+    record_every: int
+    progress: bool
+    best_by: Callable[[Iterate], ArrayLike] | None = None
+
+    def __post_init__(self) -> None:
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError(
+                f"`optimizer` must be an Optax optimizer, got {self.optimizer!r}. Wrap "
+                "an ℓ as `ell_gd(ell)`, and call a factory, as in `adaptive_ell_gd()`."
+            )
+        self.optimizer = optax.with_extra_args_support(self.optimizer)
+        self.max_steps = check_count("max_steps", self.max_steps, at_least=0)
+        self.record_every = check_count("record_every", self.record_every, at_least=1)
+        check_real("tol", self.tol, at_least=0, hint="Use 0 to run every step.")
+        for name in ("record", "best_by"):
+            function = getattr(self, name)
+            if function is not None and not callable(function):
+                raise TypeError(
+                    f"`{name}` must be a function of an `Iterate`, such as "
+                    f"`lambda it: it.grad_norm`; got {function!r}."
+                )
+
+    def check_start(self, start: Any) -> Any:
+        """Returns parameters as arrays, or a `Result` that can be resumed."""
+        if not isinstance(start, Result):
+            return as_params(start)
+        if np.ndim(start.status):
+            raise ValueError(
+                "`params` is a sweep's result. Resume it under `jax.vmap`."
+            )
+        fresh = jax.eval_shape(self.optimizer.init, start.params)
+        if jax.tree.structure(fresh) != jax.tree.structure(start.opt_state):
+            raise ValueError(
+                "`params` is a result of another kind of `optimizer`. To switch "
+                "optimizers, start from `result.params`."
+            )
+        return start
+
+
+def position(params: optax.Params) -> optax.Params:
+    """Where `fun` is evaluated: `optax.lookahead` wants its fast parameters."""
+    return params.fast if isinstance(params, optax.LookaheadParams) else params

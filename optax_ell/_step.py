@@ -1,0 +1,225 @@
+"""The step size γ(s) = ∫₀¹ dv / ℓ(s + sv), in extended range."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from optax_ell._checks import check_count, is_real, is_traced
+from optax_ell._ell import (
+    Affine,
+    Constant,
+    Ell,
+    Exponential,
+    Family,
+    Power,
+    as_float,
+    check_ell,
+    coefficients,
+    evaluate,
+)
+from optax_ell._lanes import lazy_where
+from optax_ell._norm import Norm
+from optax_ell._quadrature import (
+    GENTLE_RHO,
+    Rule,
+    default_num_nodes,
+    endpoint_rule,
+    step_rule,
+)
+
+# A rule this short is written out term by term, which XLA fuses into one kernel.
+_UNROLLED = 16
+
+
+class Scaled(NamedTuple):
+    """The number mantissa·scale², where scale ≤ 1 is a power of two."""
+
+    mantissa: jax.Array
+    scale: jax.Array
+
+    def times(self, x: jax.Array) -> jax.Array:
+        """The product with `x`, ordered so that it underflows only if it must."""
+        scale = self.scale.astype(x.dtype)
+        return x * scale * scale * self.mantissa.astype(x.dtype)
+
+    @property
+    def value(self) -> jax.Array:
+        return self.mantissa * self.scale * self.scale
+
+
+class Options(NamedTuple):
+    """Which integral to take, and how."""
+
+    num_nodes: int | None = None
+    integral_free: bool = False
+    tapered: bool = False  # Weigh by 1 − v, as the sure decrease does.
+
+    def rule(self, dtype: np.dtype, *, gentle: bool) -> Rule:
+        if self.integral_free:
+            return endpoint_rule(dtype)
+        count = self.num_nodes or default_num_nodes(dtype, gentle=gentle) + self.tapered
+        nodes, weights = step_rule(count, dtype)
+        return Rule(nodes, weights * (1 - nodes) if self.tapered else weights)
+
+
+def check_options(num_nodes: Any, integral_free: bool) -> Options:
+    if num_nodes is None:
+        return Options(None, bool(integral_free))
+    if integral_free:
+        raise ValueError("`integral_free=True` uses no quadrature; drop `num_nodes`.")
+    return Options(check_count("num_nodes", num_nodes, at_least=1))
+
+
+def step_size(
+    ell: Ell,
+    grad_norm: ArrayLike,
+    *,
+    num_nodes: int | None = None,
+    integral_free: bool = False,
+) -> jax.Array:
+    """Computes γ(s) = ∫₀¹ dv / ℓ(s + sv), elementwise over s = `grad_norm`.
+
+    Args:
+        ell: A built-in family, whose parameters broadcast against `grad_norm`, or any
+            positive, non-decreasing JAX function of a scalar.
+        grad_norm: The gradient norms s ≥ 0.
+        num_nodes: The number of quadrature nodes. The default suits ℓ and the dtype.
+        integral_free: Return the more cautious 1/ℓ(2s) of the paper's Remark 4.7.
+
+    Returns:
+        γ, in float32 or the wider precision of `grad_norm`. It is NaN where ℓ turns
+        out non-positive or NaN.
+
+    >>> import optax_ell as oe
+    >>> print(f"{oe.step_size(oe.Affine(1.0, 1.0), 1.0):.6f}")  # ln(3/2)
+    0.405465
+    """
+    check_ell(ell, scalar=False)
+    options = check_options(num_nodes, integral_free)
+    s = check_norms("grad_norm", grad_norm)
+    return integrate(ell, Norm(s, jnp.ones_like(s)), options).value
+
+
+def check_norms(name: str, value: Any) -> jax.Array:
+    """Converts norms or distances to floats, and refuses negative ones."""
+    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if not is_real(array.dtype):
+        raise TypeError(f"`{name}` must hold real numbers, got {value!r}.")
+    if not is_traced(value) and np.any(array < 0):
+        raise ValueError(f"`{name}` is a norm, so it can't be negative; got {value}.")
+    return as_float(array)
+
+
+def integrate(ell: Ell, norm: Norm, options: Options) -> Scaled:
+    """∫₀¹ dv / ℓ(s + sv) at s = `norm`; NaN if ℓ or s is invalid."""
+    if isinstance(ell, Family):
+        l0, l1, rho = coefficients(ell)
+        gentle: bool | None = not isinstance(ell, Exponential)
+        if isinstance(ell, Power) and options[:2] == (None, False):
+            known = not is_traced(rho) and np.all(np.asarray(rho) <= GENTLE_RHO)
+            gentle = True if known else None
+        fields = [jnp.asarray(x, norm.mantissa.dtype) for x in (l0, l1, rho)]
+        return _integrate_family(type(ell), options, gentle, norm, *fields)
+
+    s = norm.value
+    nodes, weights = options.rule(s.dtype, gentle=False)
+    values = evaluate(ell, s[..., None] * _along_last(1 + nodes, s))
+    scale = _inverse_root(_exponent(values[..., 0]), s.dtype)
+    scaled = values * scale[..., None] * scale[..., None]
+    total = jnp.sum(_along_last(weights, s) / scaled, axis=-1)
+    return Scaled(
+        total * poison(jnp.all(values > 0, axis=-1) & (s >= 0), s.dtype), scale
+    )
+
+
+def poison(valid: jax.Array, dtype: np.dtype) -> jax.Array:
+    """1 where `valid`, else NaN, with no NaN constant for `jax_debug_nans` to trip on."""
+    return jnp.sqrt(jnp.where(valid, 1, -1).astype(dtype))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
+def _integrate_family(
+    family: type[Family],
+    options: Options,
+    gentle: bool | None,
+    norm: Norm,
+    l0: jax.Array,
+    l1: jax.Array,
+    rho: jax.Array,
+) -> Scaled:
+    """Writes ℓ(s + sv)·scale² as base + term·growth(v), none of which overflows."""
+    *parts, l0, l1, rho = jnp.broadcast_arrays(*norm, l0, l1, rho)
+    norm, dtype = Norm(*parts), l0.dtype
+    scale, base, term = _split(family, norm, l0, l1, rho)
+    ceiling = dtype.type(np.log(np.finfo(dtype).max) - 8)
+    s = jnp.minimum(norm.value, 4 * ceiling)
+
+    def weigh(v: Any, weight: Any, rho: Any, s: Any, base: Any, term: Any) -> Any:
+        if family is Constant or family is Affine:
+            return weight / (base + term * (1 + v))
+        log_growth = rho * np.log1p(v) + (s * v if family is Exponential else 0)
+        return weight / (base + term * jnp.exp(jnp.minimum(log_growth, ceiling)))
+
+    def total(gentle: bool) -> jax.Array:
+        rule, inputs = options.rule(dtype, gentle=gentle), (rho, s, base, term)
+        if family is Constant:
+            return (0.5 if options.tapered else 1) / base
+        if len(rule.nodes) <= _UNROLLED:
+            return sum(weigh(*node, *inputs) for node in zip(*rule, strict=True))
+        columns = [_along_last(x, s) for x in rule]
+        return jnp.sum(weigh(*columns, *(x[..., None] for x in inputs)), axis=-1)
+
+    if gentle is None:
+        mantissa = lazy_where(rho > GENTLE_RHO, lambda: total(False), total(True))
+    else:
+        mantissa = total(gentle)
+    valid = (l0 > 0) & (l1 >= 0) & (rho >= 0) & (norm.mantissa >= 0)
+    return Scaled(mantissa * poison(valid, dtype), scale)
+
+
+def _split(
+    family: type[Family], norm: Norm, l0: jax.Array, l1: jax.Array, rho: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Returns scale ≈ ℓ(s)^(−1/2), l0·scale² and (ℓ(s) − l0)·scale².
+
+    With ℓ(s) = l0 + l1·p⁴, the fourth root p is in range whenever the update is.
+    """
+    dtype = l0.dtype
+    largest = np.finfo(dtype).max
+    zero = norm.mantissa == 0  # Roots have no derivative there, so go around it.
+    root = jnp.sqrt(jnp.where(zero, 1, norm.mantissa)) * jnp.sqrt(norm.scale)
+    if family is Exponential:
+        p = root * jnp.exp(
+            jnp.minimum(norm.value / 4, dtype.type(0.9 * np.log(largest)))
+        )
+    else:
+        p = root ** (rho / 2) if family is Power else jnp.sqrt(root)
+    p = jnp.where(zero & (rho > 0), 0, jnp.minimum(p, largest))
+
+    growth = jnp.where(l1 > 0, _exponent(l1) + 4 * _exponent(p), 0)
+    scale = _inverse_root(jnp.maximum(_exponent(l0), growth), dtype)
+    half = jnp.minimum(p * scale * p, np.sqrt(largest))
+    slope_at_zero = l1 * jnp.where(zero & (rho == 1), norm.value, 0) * scale * scale
+    return scale, l0 * scale * scale, l1 * half * half + slope_at_zero
+
+
+def _exponent(x: jax.Array) -> jax.Array:
+    """⌊log₂ x⌋ for x > 0, read from its bits."""
+    info = np.finfo(x.dtype)
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), f"int{info.bits}")
+    return (bits >> info.nmant) - (info.maxexp - 1)
+
+
+def _inverse_root(exponent: jax.Array, dtype: np.dtype) -> jax.Array:
+    """Exactly 2^(−⌊exponent / 2⌋), kept normal and at most 1."""
+    info = np.finfo(dtype)
+    biased = jnp.clip(info.maxexp - 1 - (exponent >> 1), 1, info.maxexp - 1)
+    return jax.lax.bitcast_convert_type(biased << info.nmant, dtype)
+
+
+def _along_last(x: np.ndarray, like: jax.Array) -> np.ndarray:
+    return x.reshape((1,) * like.ndim + (-1,))

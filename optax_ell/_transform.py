@@ -1,0 +1,203 @@
+"""Optax transformations for a known ℓ."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from optax_ell import _ratio
+from optax_ell._checks import check_real, is_traced
+from optax_ell._ell import Ell, Family, check_ell
+from optax_ell._lanes import tree_where
+from optax_ell._norm import Norm, norm_dtype, tree_norm, widen
+from optax_ell._step import Options, Scaled, check_options, integrate, poison
+
+
+class ScaleByEllSmoothnessState(NamedTuple):
+    """What the last update saw. It is there to be logged; no update depends on it.
+
+    Attributes:
+        grad_norm: ‖g‖. It may overflow to inf where the update is still right.
+        ell_step_size: γ(‖g‖), before `ell_sgd`'s factor. It may underflow to 0.
+
+    >>> import optax, optax_ell as oe
+    >>> optimizer = oe.ell_gd(oe.Constant(4.0))
+    >>> _, state = optimizer.update([3.0, 4.0], optimizer.init([0.0, 0.0]))
+    >>> print(state.grad_norm, optax.tree.get(state, "ell_step_size"))
+    5.0 0.25
+    """
+
+    grad_norm: jax.Array
+    ell_step_size: jax.Array
+
+
+def scale_by_ell_smoothness(
+    ell: Ell,
+    *,
+    num_nodes: int | None = None,
+    axis_name: Hashable | None = None,
+    integral_free: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Scales gradients by the step size for ‖∇²f‖ ≤ ℓ(‖∇f‖).
+
+        g → γ·g,    γ = ∫₀¹ dv / ℓ(‖g‖(1 + v))
+
+    The norm is that of the whole pytree, so chain this before anything that rescales
+    gradients. It keeps their sign; `ell_gd` is the version that descends. The update
+    is NaN if a gradient is not finite or ℓ turns out non-positive or NaN.
+
+    Args:
+        ell: A built-in family, or any positive, non-decreasing JAX function.
+        num_nodes: The number of quadrature nodes. The default suits ℓ and the dtype.
+        axis_name: The `shard_map` axis, or tuple of axes, that the gradient is split
+            along. Sharding under plain `jit` needs none.
+        integral_free: Use the more cautious γ = 1/ℓ(2‖g‖) of Remark 4.7.
+
+    >>> import jax.numpy as jnp, optax_ell as oe
+    >>> transform = oe.scale_by_ell_smoothness(oe.Affine(1.0, 1.0))
+    >>> grad = jnp.array([3e20, 4e20])
+    >>> print(transform.update(grad, transform.init(grad))[0].round(3))
+    [0.416 0.555]
+
+    Reference:
+        Tyurin, Toward a Unified Theory of Gradient Descent under Generalized
+        Smoothness, ICML 2025.
+    """
+    return _transformation(ell, 1.0, check_options(num_nodes, integral_free), axis_name)
+
+
+def ell_gd(
+    ell: Ell,
+    *,
+    num_nodes: int | None = None,
+    axis_name: Hashable | None = None,
+    integral_free: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Gradient descent for a known ℓ: the paper's Algorithm 1.
+
+        g → −γ·g,    γ = ∫₀¹ dv / ℓ(‖g‖(1 + v))
+
+    If ‖∇²f‖ ≤ ℓ(‖∇f‖), each step stays in f's domain and lowers f by at least
+    γ‖g‖²/4. The arguments are those of `scale_by_ell_smoothness`.
+
+    >>> import jax.numpy as jnp, optax_ell as oe
+    >>> f = lambda x: jnp.exp(x) + jnp.exp(1 - x)
+    >>> result = oe.minimize(f, 80.0, oe.ell_gd(oe.Affine(3.3, 1.0)), max_steps=200)
+    >>> print(f"{result.params:.4f}")
+    0.5000
+    """
+    return _transformation(
+        ell, -1.0, check_options(num_nodes, integral_free), axis_name
+    )
+
+
+def ell_sgd(
+    ell: Ell,
+    *,
+    ratio: ArrayLike | None = None,
+    grad_bound: ArrayLike | None = None,
+    num_nodes: int | None = None,
+    axis_name: Hashable | None = None,
+    integral_free: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Stochastic gradient descent for a known ℓ: the paper's Algorithm 2.
+
+        g → −γ(‖g‖)·g / (5r),    r = sup ℓ(2s)/ℓ(s)
+
+    The factor 1/(5r) is cautious. To trade the guarantee for speed, pass a smaller
+    `ratio`; 0.2 gives the step of `ell_gd`.
+
+    Args:
+        ell: A built-in family, or any positive, non-decreasing JAX function.
+        ratio: The r to use. The polynomial families default to their exact r.
+        grad_bound: A bound on ‖∇f‖, from which r is computed for `Exponential` and
+            for callables. These need either `ratio` or `grad_bound`.
+        num_nodes, axis_name, integral_free: See `scale_by_ell_smoothness`.
+
+    >>> import optax_ell as oe
+    >>> optimizer = oe.ell_sgd(oe.Constant(2.0))
+    >>> print(f"{optimizer.update(1.0, optimizer.init(0.0))[0]:.2f}")
+    -0.10
+    """
+    options = check_options(num_nodes, integral_free)
+    if ratio is None:
+        with jax.ensure_compile_time_eval():
+            ratio = _ratio.ratio(ell, grad_bound=grad_bound)
+        if not is_traced(ratio) and not np.isfinite(ratio):
+            raise ValueError(
+                f"The ratio r is {ratio}: ℓ overflows or is not positive below twice "
+                "`grad_bound`. Check `ell`, lower `grad_bound`, or pass `ratio`."
+            )
+    elif grad_bound is not None:
+        raise ValueError("`grad_bound` only serves to compute `ratio`; pass just one.")
+    check_real("ratio", ratio, above=0, hint="The guarantee needs sup ℓ(2s)/ℓ(s).")
+    return _transformation(ell, -0.2 / ratio, options, axis_name, descends=True)
+
+
+def _transformation(
+    ell: Ell,
+    factor: ArrayLike,
+    options: Options,
+    axis_name: Hashable | None,
+    descends: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """g → factor·γ·g."""
+    check_ell(ell)
+
+    def init(params: optax.Params) -> ScaleByEllSmoothnessState:
+        dtype = norm_dtype(params)
+        return ScaleByEllSmoothnessState(jnp.zeros((), dtype), jnp.zeros((), dtype))
+
+    def update(
+        updates: optax.Updates,
+        state: ScaleByEllSmoothnessState,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, ScaleByEllSmoothnessState]:
+        del params, extra_args
+        norm = tree_norm(updates, axis_name)
+        dtype = norm.mantissa.dtype
+        gamma = _gamma(ell, norm, options)
+        multiplier = jnp.asarray(factor, dtype)
+        valid = jnp.isfinite(norm.mantissa)
+        if descends:
+            valid &= multiplier < 0
+        step = Scaled(gamma.mantissa * multiplier * poison(valid, dtype), gamma.scale)
+        seen = (x.astype(state.grad_norm.dtype) for x in (norm.value, gamma.value))
+        return _scale_tree(step, updates), ScaleByEllSmoothnessState(*seen)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _gamma(ell: Ell, norm: Norm, options: Options) -> Scaled:
+    if isinstance(ell, Family):
+        return integrate(ell, norm, options)
+    # A callable such as 1 + √s has no derivative at 0, though the update γ·g has one.
+    # So the quadrature never sees 0, and ℓ(0) is taken at a constant.
+    zero = norm.mantissa == 0
+    away = Norm(jnp.where(zero, 1, norm.mantissa), jnp.where(zero, 1, norm.scale))
+    origin = Norm(jnp.zeros_like(norm.mantissa), jnp.ones_like(norm.scale))
+    at_zero = integrate(ell, origin, Options(integral_free=True))
+    return tree_where(zero, at_zero, integrate(ell, away, options))
+
+
+@jax.jit
+def _scale_tree(step: Scaled, updates: optax.Updates) -> optax.Updates:
+    # XLA would otherwise multiply constant factors together, and leave the range.
+    step = jax.lax.optimization_barrier(step)
+
+    def scale(leaf: jax.Array) -> jax.Array:
+        if leaf.dtype == jax.dtypes.float0:
+            return leaf
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            raise TypeError(
+                f"`updates` has a leaf of dtype {leaf.dtype}, which can't hold a scaled "
+                "gradient. Cast it to a floating type."
+            )
+        return step.times(widen(leaf, step.scale.dtype)).astype(leaf.dtype)
+
+    return jax.tree.map(scale, updates)
