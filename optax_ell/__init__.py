@@ -1,6 +1,11 @@
 """Gradient descent for functions whose curvature grows with their gradient."""
 
+from optax_ell import plot, theory
+from optax_ell._adaptive import AdaptiveEllState, adaptive_ell_gd
+from optax_ell._curvature import measure_curvature
 from optax_ell._ell import Affine, Constant, Exponential, Power
+from optax_ell._estimate import estimate_ell
+from optax_ell._fit import fit_ell
 from optax_ell._minimize import minimize
 from optax_ell._result import Iterate, Result, Status
 from optax_ell._step import step_size
@@ -13,6 +18,7 @@ from optax_ell._transform import (
 )
 
 __all__ = [
+    "AdaptiveEllState",
     "Affine",
     "Constant",
     "Exponential",
@@ -21,10 +27,16 @@ __all__ = [
     "Result",
     "ScaleByEllSmoothnessState",
     "Status",
+    "adaptive_ell_gd",
     "ell_gd",
     "ell_sgd",
+    "estimate_ell",
+    "fit_ell",
+    "measure_curvature",
     "minimize",
     "minimize_stochastic",
+    "plot",
     "scale_by_ell_smoothness",
     "step_size",
+    "theory",
 ]

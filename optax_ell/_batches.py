@@ -19,9 +19,7 @@ def check_data(data: Any, batch_size: int, shuffle: bool) -> Any:
     """Returns a sampler as it is, and rows with NumPy or JAX arrays as leaves."""
     if callable(data) and not inspect.isgeneratorfunction(data):
         if shuffle:
-            raise ValueError(
-                "`shuffle=True` needs `data` as arrays, not as a function."
-            )
+            raise ValueError("`shuffle=True` needs `data` as arrays, not as a function.")
         return data
     leaves = jax.tree.leaves(data, is_leaf=lambda x: isinstance(x, Iterator))
     if any(isinstance(x, Iterator) or callable(x) for x in leaves):
@@ -48,9 +46,7 @@ def check_data(data: Any, batch_size: int, shuffle: bool) -> Any:
             f"`batch_size` is {batch_size}, but an epoch has {sizes[0]} rows. Lower it, "
             "or draw with replacement with `shuffle=False`."
         )
-    return jax.tree.map(
-        lambda x: x if isinstance(x, jax.Array) else np.asarray(x), data
-    )
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.asarray(x), data)
 
 
 class Rows:
@@ -90,9 +86,7 @@ class Epochs(Rows):
         epoch, place = jnp.divmod(step, self._num_rows // self._batch_size)
         rows = jnp.arange(self._num_rows, dtype=jnp.int32)
         permute = lambda: jax.random.permutation(jax.random.fold_in(key, epoch), rows)
-        return (
-            permute() if previous is None else lazy_where(place == 0, permute, previous)
-        )
+        return permute() if previous is None else lazy_where(place == 0, permute, previous)
 
     def draw(self, key: jax.Array, step: Any, order: Any, first: Any, size: int) -> Any:
         offset = step % (self._num_rows // self._batch_size) * self._batch_size

@@ -20,6 +20,12 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
 
 
+def is_readable(tree: Any, sample: Any) -> bool:
+    """Whether `tree` holds data to print, and not tracers, shapes or axes."""
+    arrays = isinstance(sample, jax.Array | np.ndarray | np.generic)
+    return arrays and jnp.issubdtype(sample.dtype, jnp.integer) and not is_traced(tree)
+
+
 def is_real(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
 
@@ -36,9 +42,7 @@ def check_real(
     """Requires finite real numbers within the given bound."""
     array = value if is_traced(value) else np.asarray(value)
     if not is_real(getattr(array, "dtype", object)):
-        raise TypeError(
-            f"`{name}` must be a real number, got {value!r}. {hint}".strip()
-        )
+        raise TypeError(f"`{name}` must be a real number, got {value!r}. {hint}".strip())
     if scalar and array.ndim:
         raise ValueError(
             f"`{name}` must be a scalar, got shape {array.shape}. "
@@ -59,9 +63,7 @@ def check_real(
 def check_count(name: str, value: Any, *, at_least: int) -> int:
     """Returns `value` as a Python int, for sizes that shape the compiled program."""
     if is_traced(value):
-        raise TypeError(
-            f"`{name}` fixes array shapes, so it can't be traced. {_STATIC}"
-        )
+        raise TypeError(f"`{name}` fixes array shapes, so it can't be traced. {_STATIC}")
     try:
         count = operator.index(value)
     except TypeError:

@@ -59,9 +59,7 @@ class Family:
         names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
         given = dict(zip(names, args, strict=False)) | kwargs
         if set(given) != set(names) or len(args) + len(kwargs) != len(names):
-            raise TypeError(
-                f"`{cls.__name__}.grid` takes {', '.join(names)}, once each."
-            )
+            raise TypeError(f"`{cls.__name__}.grid` takes {', '.join(names)}, once each.")
         axes = [jnp.asarray(given[name], float) for name in names]
         for name, axis in zip(names, axes, strict=True):
             if axis.ndim > 1:

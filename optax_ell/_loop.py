@@ -110,6 +110,7 @@ def run(objective: Objective, start: Any, settings: Settings) -> Result:
         best=kept.best,
         _pauses=carry.pauses,
         _bad_start=first.status == int(Status.NON_FINITE),
+        _start_norm=tree_norm(first.point.params).value,
         stochastic=objective.stochastic,
     )
 
@@ -171,9 +172,7 @@ def _inspect(
     """Returns the point, whether it is finite, and whether it has converged."""
     value, grad, aux = evaluation
     norm = tree_norm(grad)
-    point, stop = objective.judge(
-        Iterate(params, value, norm.value, step, opt_state, aux)
-    )
+    point, stop = objective.judge(Iterate(params, value, norm.value, step, opt_state, aux))
     return point, jnp.isfinite(value) & jnp.isfinite(norm.mantissa), stop
 
 
@@ -208,18 +207,14 @@ def _inherit(settings: Settings, start: Any) -> _Kept:
     return _Kept(None, start.best, jnp.asarray(settings.best_by(start.best)))
 
 
-def _keep(
-    objective: Objective, settings: Settings, point: Iterate, kept: _Kept
-) -> _Kept:
+def _keep(objective: Objective, settings: Settings, point: Iterate, kept: _Kept) -> _Kept:
     record = best = score = None
     if settings.record is not None:
         record = jax.tree.map(jnp.asarray, settings.record(objective.complete(point)))
     if settings.best_by is not None:
         best, score = point, jnp.asarray(settings.best_by(point))
         if score.ndim:
-            raise ValueError(
-                f"`best_by` must return a scalar, got shape {score.shape}."
-            )
+            raise ValueError(f"`best_by` must return a scalar, got shape {score.shape}.")
         if kept.score is not None:
             better = (score < kept.score) | jnp.isnan(kept.score)
             best, score = tree_where(better, (best, score), (kept.best, kept.score))

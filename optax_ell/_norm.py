@@ -34,9 +34,7 @@ def norm_dtype(tree: Any) -> np.dtype:
 
 def widen(x: jax.Array, dtype: np.dtype) -> jax.Array:
     """Casts to the precision of the real `dtype`, keeping complex numbers complex."""
-    return x.astype(
-        np.result_type(dtype, np.complex64) if jnp.iscomplexobj(x) else dtype
-    )
+    return x.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(x) else dtype)
 
 
 @functools.partial(jax.jit, static_argnames="axis_name", inline=True)
@@ -114,7 +112,5 @@ def _total(terms: list[jax.Array], dtype: np.dtype, axis_name: Any) -> jax.Array
     for term in terms:
         axes = tuple(n for n in names if n not in tracked or n in _varying_axes(term))
         groups.setdefault(axes, []).append(jnp.sum(term))
-    sums = (
-        jax.lax.psum(sum(s), axes) if axes else sum(s) for axes, s in groups.items()
-    )
+    sums = (jax.lax.psum(sum(s), axes) if axes else sum(s) for axes, s in groups.items())
     return sum(sums, jnp.zeros((), dtype))

@@ -23,9 +23,7 @@ def as_params(params: Any) -> optax.Params:
     """Converts every leaf to a strongly typed floating or complex array."""
 
     def convert(leaf: Any) -> jax.Array:
-        if not isinstance(
-            leaf, int | float | complex | np.number | np.ndarray | jax.Array
-        ):
+        if not isinstance(leaf, int | float | complex | np.number | np.ndarray | jax.Array):
             raise TypeError(
                 f"`params` must be a pytree of numbers and arrays, but holds {leaf!r}. "
                 "Split the rest off first, as with `equinox.partition` or `nnx.split`."
@@ -43,9 +41,7 @@ def as_loss(fun: Any, has_aux: bool) -> Loss:
     def loss(*args: Any) -> tuple[jax.Array, Any]:
         output = fun(*args)
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-            raise TypeError(
-                "With `has_aux=True`, `fun` must return a pair (loss, aux)."
-            )
+            raise TypeError("With `has_aux=True`, `fun` must return a pair (loss, aux).")
         value, aux = output if has_aux else (output, None)
         if not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
             raise TypeError(

@@ -42,9 +42,7 @@ def ratio(ell: Ell, *, grad_bound: ArrayLike | None = None) -> jax.Array:
         if flat or not isinstance(ell, Exponential):
             return jnp.where(l1 > 0, 2 ** as_float(rho), 1)
     if grad_bound is None:
-        why = (
-            "infinite for `Exponential`" if isinstance(ell, Family) else "unknown here"
-        )
+        why = "infinite for `Exponential`" if isinstance(ell, Family) else "unknown here"
         raise ValueError(
             f"The ratio r = sup ℓ(2s)/ℓ(s) is {why}. Pass `grad_bound`, a bound on "
             "the gradient norm, or give `ell_sgd` a `ratio` of your own."

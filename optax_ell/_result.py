@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import optax
 
-from optax_ell._checks import is_traced
+from optax_ell._checks import is_readable
 
 
 class Status(enum.IntEnum):
@@ -143,6 +143,7 @@ class Result:
     best: Iterate | None
     _pauses: Pauses
     _bad_start: jax.Array
+    _start_norm: jax.Array  # ‖params‖ at entry 0, for the audit's rounding allowance.
     stochastic: bool = dataclasses.field(metadata={"static": True})
 
     @property
@@ -165,8 +166,7 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        holds_codes = getattr(self.status, "dtype", None) == np.int32
-        if is_traced(self) or not (holds_codes and hasattr(self.status, "__array__")):
+        if not is_readable(self, self.status):
             return f"Result(status={self.status!r}, ...)"
         if np.ndim(self.status):
             head = f"lanes={self.status.shape}"

@@ -47,9 +47,7 @@ class Settings:
         if not isinstance(start, Result):
             return as_params(start)
         if np.ndim(start.status):
-            raise ValueError(
-                "`params` is a sweep's result. Resume it under `jax.vmap`."
-            )
+            raise ValueError("`params` is a sweep's result. Resume it under `jax.vmap`.")
         fresh = jax.eval_shape(self.optimizer.init, start.params)
         if jax.tree.structure(fresh) != jax.tree.structure(start.opt_state):
             raise ValueError(

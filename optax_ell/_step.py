@@ -131,9 +131,7 @@ def integrate(ell: Ell, norm: Norm, options: Options) -> Scaled:
     scale = _inverse_root(_exponent(values[..., 0]), s.dtype)
     scaled = values * scale[..., None] * scale[..., None]
     total = jnp.sum(_along_last(weights, s) / scaled, axis=-1)
-    return Scaled(
-        total * poison(jnp.all(values > 0, axis=-1) & (s >= 0), s.dtype), scale
-    )
+    return Scaled(total * poison(jnp.all(values > 0, axis=-1) & (s >= 0), s.dtype), scale)
 
 
 def poison(valid: jax.Array, dtype: np.dtype) -> jax.Array:
@@ -193,9 +191,7 @@ def _split(
     zero = norm.mantissa == 0  # Roots have no derivative there, so go around it.
     root = jnp.sqrt(jnp.where(zero, 1, norm.mantissa)) * jnp.sqrt(norm.scale)
     if family is Exponential:
-        p = root * jnp.exp(
-            jnp.minimum(norm.value / 4, dtype.type(0.9 * np.log(largest)))
-        )
+        p = root * jnp.exp(jnp.minimum(norm.value / 4, dtype.type(0.9 * np.log(largest))))
     else:
         p = root ** (rho / 2) if family is Power else jnp.sqrt(root)
     p = jnp.where(zero & (rho > 0), 0, jnp.minimum(p, largest))

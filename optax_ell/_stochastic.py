@@ -157,12 +157,8 @@ class _Stochastic:
 
     def value_fn(self, step: jax.Array, cursor: Any) -> Callable[..., jax.Array]:
         def value(params: optax.Params) -> jax.Array:
-            chunk = lambda *rows: self.loss(params, *self._inputs(step, cursor, *rows))[
-                0
-            ]
-            if (
-                self.chunk_size < self.batch_size
-            ):  # Its gradient stays in bounded memory.
+            chunk = lambda *rows: self.loss(params, *self._inputs(step, cursor, *rows))[0]
+            if self.chunk_size < self.batch_size:  # Its gradient stays in bounded memory.
                 chunk = jax.checkpoint(chunk, static_argnums=(1,))
             return _mean(chunk, self.batch_size, self.chunk_size)
 

@@ -90,9 +90,7 @@ def ell_gd(
     >>> print(f"{result.params:.4f}")
     0.5000
     """
-    return _transformation(
-        ell, -1.0, check_options(num_nodes, integral_free), axis_name
-    )
+    return _transformation(ell, -1.0, check_options(num_nodes, integral_free), axis_name)
 
 
 def ell_sgd(

@@ -1,6 +1,8 @@
 import jax
+import matplotlib
 import pytest
 
+matplotlib.use("agg")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

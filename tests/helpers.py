@@ -1,9 +1,12 @@
 """References and small problems that several test files use."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import optax
 
 import optax_ell as oe
 
@@ -77,3 +80,37 @@ class Counted:
     def runs(self):
         jax.effects_barrier()
         return len(self._runs)
+
+
+def start(dtype="float32"):
+    return {
+        "w": jnp.linspace(-2, 4, 8).reshape(2, 4).astype(dtype),
+        "b": jnp.full(2, 3, dtype),
+    }
+
+
+def loss(params):
+    return sum(map(two_exponentials, jax.tree.leaves(params)))
+
+
+@functools.cache
+def stepper(optimizer, fun=loss):
+    """One step of a hand-written training loop."""
+
+    def step(params, state):
+        value, grad = jax.value_and_grad(fun)(params)
+        grad = optax.tree.conj(grad)
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            grad, state, params, value=value, grad=grad, value_fn=fun
+        )
+        return optax.apply_updates(params, updates), state
+
+    return jax.jit(step)
+
+
+def train(optimizer, steps, fun=loss, params=None):
+    params = start() if params is None else params
+    carry = params, optimizer.init(params)
+    for _ in range(steps):
+        carry = stepper(optimizer, fun)(*carry)
+    return carry

@@ -11,6 +11,7 @@ from tests.helpers import (
     assert_trees_close,
     barrier,
     half_square,
+    train,
     two_exponentials,
     x_minus_log,
 )
@@ -71,20 +72,9 @@ def test_zero_tol_runs_every_step():
     ],
 )
 def test_any_optimizer_matches_a_hand_written_loop(optimizer):
-    x = start = jnp.array([2.0, -1.0])
+    start = jnp.array([2.0, -1.0])
     result = oe.minimize(two_exponentials, start, optimizer, max_steps=4)
-
-    @jax.jit
-    def step(x, state):
-        value, grad = jax.value_and_grad(two_exponentials)(x)
-        update, state = optax.with_extra_args_support(optimizer).update(
-            grad, state, x, value=value, grad=grad, value_fn=two_exponentials
-        )
-        return x + update, state
-
-    state = optimizer.init(x)
-    for _ in range(4):
-        x, state = step(x, state)
+    x, _ = train(optimizer, 4, two_exponentials, start)
     np.testing.assert_allclose(result.params, x, rtol=1e-4)
     np.testing.assert_allclose(result.value, two_exponentials(x), rtol=1e-5)
 

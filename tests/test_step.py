@@ -108,9 +108,7 @@ def test_array_parameters_broadcast_and_steep_lanes_get_the_long_rule(x64):
     np.testing.assert_allclose(sweep, exact, rtol=1e-12)
 
 
-@pytest.mark.parametrize(
-    "ell", [oe.Affine(2, 3), oe.Power(2, 3, 1), lambda s: 2 + 3 * s]
-)
+@pytest.mark.parametrize("ell", [oe.Affine(2, 3), oe.Power(2, 3, 1), lambda s: 2 + 3 * s])
 def test_the_slope_at_zero(ell):
     slope = jax.grad(lambda s: oe.step_size(ell, s))(0.0)
     np.testing.assert_allclose(slope, -1.5 * 3 / 2**2, rtol=1e-5)

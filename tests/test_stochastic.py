@@ -42,9 +42,7 @@ def batches(num_rows, **options):
 
 def test_it_reaches_the_least_squares_solution():
     result = run(batch_size=64, max_steps=300)
-    np.testing.assert_allclose(
-        result.params, np.linalg.lstsq(X, DATA["y"])[0], atol=0.02
-    )
+    np.testing.assert_allclose(result.params, np.linalg.lstsq(X, DATA["y"])[0], atol=0.02)
     assert "mini-batch estimates" in repr(result)
 
 

@@ -92,9 +92,7 @@ def test_derivatives_match_finite_differences_however_a_run_ends(x64, run):
     expected = [difference(field) for field in ("l0", "l1", "rho")]
     solo = jax.jit(jax.grad(outcome, has_aux=True))
     for derivative in (
-        jax.tree.map(
-            lambda *x: jnp.stack(x), *(solo(lane(ells, i))[0] for i in range(3))
-        ),
+        jax.tree.map(lambda *x: jnp.stack(x), *(solo(lane(ells, i))[0] for i in range(3))),
         jax.grad(lambda ells: sweep(ells)[0].sum())(ells),
         jax.vmap(jax.jacfwd(outcome, has_aux=True))(ells)[0],
     ):

@@ -36,9 +36,7 @@ def test_extreme_gradients(dtype, grad, update, rtol, wrap):
 @pytest.mark.parametrize(("dtype", "rtol"), [("float32", 1e-5), ("float64", 1e-12)])
 def test_the_update_is_right_whenever_it_is_representable(x64, dtype, rtol):
     rng, info = np.random.default_rng(0), np.finfo(dtype)
-    draw = lambda *shape: (2 ** rng.uniform(info.minexp, info.maxexp, shape)).astype(
-        dtype
-    )
+    draw = lambda *shape: (2 ** rng.uniform(info.minexp, info.maxexp, shape)).astype(dtype)
     rho = rng.choice([0, 0.3, 1, 1.5, 2, 2.7, 3, 6], 150).astype(dtype)
     ells = oe.Power(draw(150), draw(150) * (rng.random(150) > 0.1), rho)
     grads = draw(150, 1) * rng.uniform(0.5, 1, (150, 3)).astype(dtype)
@@ -71,9 +69,7 @@ def test_constant_gradients_are_not_folded_out_of_range():
 def test_constant_factors_are_not_folded_out_of_range():
     update = jax.jit(lambda g: scale(oe.Constant(3e38), g))(jnp.array([3e30, 6e30]))
     np.testing.assert_allclose(update, [1e-8, 2e-8], rtol=1e-5)
-    update = jax.jit(lambda y: scale(oe.Affine(1, 1), 1e-20 * y))(
-        jnp.full(90_000, 1e30)
-    )
+    update = jax.jit(lambda y: scale(oe.Affine(1, 1), 1e-20 * y))(jnp.full(90_000, 1e30))
     np.testing.assert_allclose(update, np.log(2) / 300, rtol=1e-5)
 
 
@@ -123,9 +119,7 @@ def test_mixed_leaves_keep_their_dtypes_and_share_one_norm(x64):
         updates, state = UNIT.update(grads, UNIT.init(grads))
     assert jax.tree.map(jax.typeof, updates) == jax.tree.map(jax.typeof, grads)
     gamma = np.log(9 / 5) / 4
-    np.testing.assert_allclose(
-        [*state, updates["float64"][0]], [4, gamma, gamma], 1e-14
-    )
+    np.testing.assert_allclose([*state, updates["float64"][0]], [4, gamma, gamma], 1e-14)
     np.testing.assert_allclose(updates["complex"], gamma * (2 + 2j), rtol=1e-6)
 
 

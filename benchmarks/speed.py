@@ -1,0 +1,207 @@
+"""The cost of the hot paths, each as a ratio to a peer in the same run."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.integrate
+
+import optax_ell as oe
+from benchmarks.measure import duration, ratio, table, timings
+
+CLIPPED = optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(1e-3))
+OURS = oe.ell_gd(oe.Affine(1e3, 1.0))
+Rows = Iterator[list[Any]]
+
+
+def random_tree(size: int, leaves: int, dtype: str = "float32") -> list[jax.Array]:
+    rng = np.random.default_rng(0)
+    return [jnp.asarray(rng.normal(size=size // leaves), dtype) for _ in range(leaves)]
+
+
+def updater(optimizer: optax.GradientTransformation) -> Any:
+    def step(params: Any, state: Any, grads: Any) -> Any:
+        updates, state = optimizer.update(grads, state, params)
+        return optax.apply_updates(params, updates), state
+
+    return jax.jit(step, donate_argnums=(0, 1))
+
+
+def repeated_update(optimizer: optax.GradientTransformation, grads: Any) -> Any:
+    step, carry = updater(optimizer), [jax.tree.map(jnp.copy, grads), optimizer.init(grads)]
+
+    def call() -> Any:
+        carry[:] = step(*carry, grads)
+        return carry[0][-1]
+
+    return call
+
+
+def update_rows() -> Rows:
+    optimizers = {"ours": OURS, "clipped": CLIPPED, "sgd": optax.sgd(1e-3)}
+    for size in (10**3, 10**6, 10**7):
+        for leaves in (1, 100):
+            row: list[Any] = [f"{size:,}", leaves]
+            for dtype in ("float32", "bfloat16"):
+                grads = random_tree(size, leaves, dtype)
+                calls = {n: repeated_update(o, grads) for n, o in optimizers.items()}
+                times = timings(calls, rounds=41)
+                row += [duration(times["clipped"])]
+                row += [ratio(times, name, "clipped") for name in ("ours", "sgd")]
+            yield row
+
+
+def separable(x: jax.Array, centre: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.exp(x - centre) - x)
+
+
+def poisson(x: jax.Array, rows: jax.Array) -> jax.Array:
+    return jnp.mean(jnp.exp(rows @ x) - 2 * (rows @ x))
+
+
+def bare_scan(fun: Callable[..., Any], steps: int, x: jax.Array, data: jax.Array) -> Any:
+    def step(carry: Any, _: None) -> Any:
+        x, state = carry
+        value, grad = jax.value_and_grad(fun)(x, data)
+        update, state = CLIPPED.update(grad, state)
+        return (x + update, state), value
+
+    return jax.lax.scan(step, (x, CLIPPED.init(x)), length=steps)
+
+
+def driver(fun: Callable[..., Any], optimizer: Any, steps: int, tol: float = 0.0) -> Any:
+    run = lambda x, data: oe.minimize(
+        fun, x, optimizer, max_steps=steps, tol=tol, args=(data,)
+    )
+    return jax.jit(run)
+
+
+def minimize_rows() -> Rows:
+    rng = np.random.default_rng(0)
+    for fun, rows in ((separable, ()), (poisson, (100,))):
+        for size in (10, 10**3, 10**5):
+            steps = 2000 if size < 10**5 else 50
+            data = jnp.asarray(rng.normal(size=(*rows, size)) / (size**0.5 if rows else 1))
+            runs = {
+                "bare": jax.jit(lambda x, d, f=fun, n=steps: bare_scan(f, n, x, d)),
+                "clipped": driver(fun, CLIPPED, steps),
+                "ours": driver(fun, OURS, steps),
+            }
+            x = jnp.zeros(size)
+            times = timings({n: lambda r=r, x=x, d=data: r(x, d) for n, r in runs.items()})
+            ratios = [ratio(times, name, "bare") for name in ("clipped", "ours")]
+            yield [fun.__name__, f"{size:,}", duration(times["bare"] / steps), *ratios]
+
+
+def barrier(x: jax.Array) -> jax.Array:
+    return -jnp.log(x) - jnp.log(0.1 - x)
+
+
+def barrier_ells(lanes: int) -> oe.Power:
+    rng = np.random.default_rng(0)
+    return oe.Power(*rng.uniform([800, 2, 2], [1600, 4, 2.1], (lanes, 3)).T.copy())
+
+
+def barrier_sweep(steps: int, tol: float = 0.0) -> Any:
+    run = lambda ell: oe.minimize(barrier, 1e-7, oe.ell_gd(ell), max_steps=steps, tol=tol)
+    return jax.jit(jax.vmap(run))
+
+
+def scipy_run(l0: float, l1: float, rho: float) -> float:
+    x = 1e-7
+    for _ in range(100):
+        grad = 1 / (0.1 - x) - 1 / x
+        integrand = lambda v, s=abs(grad): 1 / (l0 + l1 * (s * (1 + v)) ** rho)
+        x -= scipy.integrate.quad(integrand, 0, 1)[0] * grad
+    return x
+
+
+def sweep_rows() -> Rows:
+    ells, sweep = barrier_ells(10_000), barrier_sweep(100)
+    fields = np.transpose(jax.tree.leaves(ells)).tolist()
+    loop = lambda: [scipy_run(*lane) for lane in fields]
+
+    def ours(x64: bool) -> jax.Array:
+        with jax.enable_x64(x64):
+            return sweep(ells).params
+
+    calls = {"scipy": loop, "float32": lambda: ours(False), "float64": lambda: ours(True)}
+    times, expected = timings(calls, rounds=3, seconds=0.5), loop()
+    for name in ("float32", "float64"):
+        error = np.max(np.abs(np.asarray(calls[name]()) / expected - 1))
+        speedup = math.floor(ratio(times, "scipy", name))
+        yield [
+            name,
+            duration(times["scipy"]),
+            duration(times[name]),
+            speedup,
+            f"{error:.0e}",
+        ]
+
+
+def idle_rows() -> Rows:
+    # Each step multiplies the gradient by 0.9, so this tolerance is met at step 100.
+    fun, optimizer = lambda x, _: x @ x / 2, oe.ell_gd(oe.Constant(10.0))
+    for size, lanes in ((10, ()), (10**5, ()), (10, (100,)), (10**3, (100,))):
+        x, calls = jnp.full((*lanes, size), size**-0.5), {}
+        for steps in (100, 100_000):
+            run = driver(fun, optimizer, steps, tol=0.9**99.5)
+            run = jax.vmap(run, (0, None)) if lanes else run
+            np.testing.assert_array_equal(run(x, None).num_steps, 100)
+            whole, point = jax.jit(run), jax.jit(lambda x, _, r=run: r(x, None).params)
+            calls[f"whole {steps}"] = lambda r=whole, x=x: r(x, None)
+            calls[f"point {steps}"] = lambda r=point, x=x: r(x, None)
+        times = timings(calls, rounds=9)
+        ratios = [ratio(times, f"{n} 100000", f"{n} 100") for n in ("whole", "point")]
+        yield [f"{size:,}", math.prod(lanes), duration(times["whole 100"]), *ratios]
+
+
+def compile_times(programs: dict[str, Any], rounds: int) -> dict[str, np.ndarray]:
+    """Seconds to trace, lower and compile each (function, arguments), from cold."""
+
+    def once(function: Any, arguments: Any) -> float:
+        jax.clear_caches()
+        start = time.perf_counter()
+        function.lower(*arguments).compile()
+        return time.perf_counter() - start
+
+    rows = [[once(*program) for program in programs.values()] for _ in range(rounds)]
+    return dict(zip(programs, np.transpose(rows), strict=True))
+
+
+def compile_rows() -> Rows:
+    fun = lambda tree, _: sum(jnp.sum(jnp.exp(x) - x) for x in tree)
+    for leaves, rounds in ((10, 7), (1000, 3)):
+        tree = random_tree(100 * leaves, leaves)
+        update = lambda o, tree=tree: (updater(o), (tree, o.init(tree), tree))
+        times = compile_times({"peer": update(CLIPPED), "ours": update(OURS)}, rounds)
+        yield [f"update, {leaves:,} leaves", "clipped SGD", *_versus(times)]
+    tree = random_tree(1000, 10)
+    run = lambda optimizer, steps: (driver(fun, optimizer, steps), (tree, None))
+    times = compile_times({"peer": run(CLIPPED, 100), "ours": run(OURS, 100)}, 5)
+    yield ["`minimize`, 10 leaves", "with clipped SGD", *_versus(times)]
+    times = compile_times({"peer": run(OURS, 100), "ours": run(OURS, 10**6)}, 5)
+    yield ["`minimize`, 1,000,000 steps", "100 steps", *_versus(times)]
+
+
+def _versus(times: dict[str, np.ndarray]) -> list[Any]:
+    return [duration(times["peer"]), ratio(times, "ours", "peer")]
+
+
+def main() -> None:
+    columns = [
+        f"{d}: {c}" for d in ("float32", "bfloat16") for c in ("clipped", "ours", "SGD")
+    ]
+    table("Update and apply", ["Parameters", "Leaves", *columns], update_rows())
+    header = ["Loss", "Parameters", "Bare scan", "`minimize`, clipped", "`minimize`, ours"]
+    table("One step of `minimize`", header, minimize_rows())
+    header = ["Precision", "SciPy loop", "Sweep", "Speed-up", "Largest relative difference"]
+    table("10,000 values of ℓ × 100 steps", header, sweep_rows())
+    header = ["Parameters", "Lanes", "100 steps", "Whole result", "Trace unused"]
+    table("Stopping at step 100 of 100,000", header, idle_rows())
+    table("Compile time", ["Program", "Peer", "Peer's time", "Ratio"], compile_rows())

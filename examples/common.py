@@ -1,0 +1,48 @@
+"""What the examples share: the Poisson problem and a place for pictures."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import statsmodels.api as sm
+
+import optax_ell as oe
+
+Data = tuple[np.ndarray, np.ndarray]
+
+
+def barrier(x: jax.Array) -> jax.Array:
+    return -jnp.log(x) - jnp.log(0.1 - x)
+
+
+def two_exponentials(x: jax.Array) -> jax.Array:
+    return jnp.exp(x) + jnp.exp(1 - x)
+
+
+def doctor_visits() -> Data:
+    """The RAND Health Insurance Experiment, standardised, with an intercept."""
+    data = sm.datasets.randhie.load_pandas()
+    x = data.exog.to_numpy()
+    return sm.add_constant((x - x.mean(0)) / x.std(0)), data.endog.to_numpy(float)
+
+
+def poisson_loss(beta: jax.Array, data: Data) -> jax.Array:
+    x, y = data
+    log_rate = x @ beta
+    return jnp.mean(jnp.exp(log_rate) - y * log_rate)
+
+
+def poisson_ell(data: Data) -> oe.Affine:
+    """‖∇²f‖ ≤ K·mean(rate), and the intercept's gradient gives mean(rate) ≤ ȳ + ‖∇f‖."""
+    x, y = data
+    k = np.max(np.sum(x**2, axis=1))
+    return oe.Affine(k * y.mean(), k)
+
+
+def save(ax: Any, name: str) -> None:
+    path = Path("out", name)
+    path.parent.mkdir(exist_ok=True)
+    ax.figure.savefig(path, dpi=110)
+    print(f"Saved {path}")

@@ -1,0 +1,110 @@
+"""The paper's two experiments, then a Poisson regression from a far start."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+import statsmodels.api as sm
+
+import optax_ell as oe
+from examples.common import (
+    barrier,
+    doctor_visits,
+    poisson_ell,
+    poisson_loss,
+    save,
+    two_exponentials,
+)
+
+MAX_STEPS = 20_000
+
+
+def experiment(
+    name: str,
+    fun: Callable[[jax.Array], jax.Array],
+    start: float,
+    solution: float,
+    rules: list[tuple[str, optax.GradientTransformation, str]],
+) -> tuple[list[str], Any]:
+    """Prints a table row and draws a curve for each (label, optimizer, paper's figure)."""
+    minimum, outcomes, results = float(fun(solution)), [], {}
+    for label, optimizer, paper in rules:
+        result = oe.minimize(fun, start, optimizer, max_steps=MAX_STEPS, tol=1e-4)
+        (reached,) = np.nonzero(result.trace.value - minimum <= 1e-5)
+        if result.status == oe.Status.NON_FINITE:
+            outcomes.append(f"leaves the domain at step {result.num_steps + 1}")
+        else:
+            outcomes.append(f"{reached[0]}" if reached.size else f"over {MAX_STEPS:,}")
+        print(f"{name:14}{label:30}{outcomes[-1]:30}{paper}".rstrip())
+        results[label] = result
+
+    ax = oe.plot.convergence(results, minimum=minimum)
+    ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+    ax.set(title=f"{name}, from x = {start:g}", xlim=(-0.3, None), ylim=(1e-6, 1e3))
+    ax.legend(loc="lower left", fontsize="small")
+    return outcomes, ax
+
+
+def fixed_rate(ell: Any, fun: Any, start: float) -> optax.GradientTransformation:
+    return optax.sgd(oe.step_size(ell, abs(jax.grad(fun)(start)), integral_free=True))
+
+
+def reference_runs() -> list[str]:
+    print("Steps until f − f* ≤ 1e-5\n")
+    print(f"{'f':14}{'rule':30}{'measured':30}paper")
+    ell = oe.Power(800, 2, 2)
+    rules = [
+        ("ℓ = 800 + 2s²", oe.ell_gd(ell), "75"),
+        ("the same ℓ, step 1/ℓ(2s)", oe.ell_gd(ell, integral_free=True), ""),
+        ("the same ℓ, fixed 1/ℓ(2s₀)", fixed_rate(ell, barrier, 1e-7), "at least 20,000"),
+        ("ℓ = 800 + 2s", oe.ell_gd(oe.Affine(800, 2)), "diverges"),
+    ]
+    first, first_ax = experiment("log barrier", barrier, 1e-7, 0.05, rules)
+    affine = oe.Affine(3.3, 1)
+    rules = [
+        ("ℓ = 3.3 + s", oe.ell_gd(affine), "at most 20"),
+        ("ℓ = 3.3 + s²", oe.ell_gd(oe.Power(3.3, 1, 2)), "at least 200"),
+        (
+            "ℓ = 3.3 + s, fixed 1/ℓ(2s₀)",
+            fixed_rate(affine, two_exponentials, 5.0),
+            "at least 200",
+        ),
+    ]
+    second, second_ax = experiment("eˣ + e¹⁻ˣ", two_exponentials, 5.0, 0.5, rules)
+    print()
+    save(first_ax, "barrier.png")
+    save(second_ax, "exponentials.png")
+    return first + second
+
+
+def regression() -> dict[str, tuple[oe.Result, float, float]]:
+    """Returns each fit, its log-likelihood, and its distance from statsmodels'."""
+    x, y = data = doctor_visits()
+    model = sm.Poisson(y, x)
+    reference = model.fit(disp=False)
+    start, ell = np.full(x.shape[1], 2.0), poisson_ell(data)
+    print(f"\nPoisson regression on randhie ({len(y):,} rows), from β = 2 to ‖∇f‖ ≤ 1e-6")
+    print(f"The provable ℓ is {ell.l0:.2f} + {ell.l1:.2f}·s.\n")
+    print(f"{'':18}{'steps':>6}{'log-likelihood':>17}{'max |β − β_statsmodels|':>26}")
+    fits = {}
+    for name, optimizer in {
+        "ell_gd": oe.ell_gd(ell),
+        "adaptive_ell_gd": oe.adaptive_ell_gd(),
+    }.items():
+        result = oe.minimize(
+            poisson_loss, start, optimizer, max_steps=10_000, tol=1e-6, args=(data,)
+        )
+        beta = np.asarray(result.params)
+        likelihood, error = model.loglike(beta), np.abs(beta - reference.params).max()
+        print(f"{name:18}{result.num_steps:6d}{likelihood:17.4f}{error:26.1e}")
+        fits[name] = result, likelihood, error
+    print(f"{'statsmodels':24}{reference.llf:17.4f}")
+    return fits
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    reference_runs()
+    regression()

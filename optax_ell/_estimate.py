@@ -1,0 +1,78 @@
+"""Estimates ℓ from nothing but a loss function and a start."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from optax_ell._adaptive import adaptive_ell_gd
+from optax_ell._checks import check_key, is_traced
+from optax_ell._curvature import measure_curvature
+from optax_ell._fit import check_fit_options, fit_ell
+from optax_ell._minimize import minimize
+from optax_ell._problem import check_args
+from optax_ell._result import Iterate, Status
+
+
+def estimate_ell(
+    fun: Callable[..., jax.Array],
+    params: optax.Params,
+    *,
+    key: jax.Array,
+    args: Sequence[Any] = (),
+    max_steps: int = 50,
+    num_products: int = 20,
+    margin: float = 1.5,
+    rho: float | None = None,
+    return_points: bool = False,
+) -> Any:
+    """Fits a `Power` to the curvature of `fun(params, *args)` along a short descent.
+
+    It runs `adaptive_ell_gd`, calls `measure_curvature` at each iterate, and hands the
+    pairs to `fit_ell`. The estimate holds only where it was measured, so start where
+    the real run will, and check that run with `theory.audit`.
+
+    Args:
+        fun: Returns a real scalar.
+        params: The start of the descent.
+        key: A PRNG key, for the measurements.
+        args: Further arguments to `fun`.
+        max_steps: The length of the descent.
+        num_products: See `measure_curvature`.
+        margin, rho: See `fit_ell`.
+        return_points: Return `(ell, (grad_norms, hessian_norms))`, as for plotting.
+
+    Raises:
+        ValueError: If the start lies outside the domain, or f shows no curvature.
+            Under `jit`, l0 is NaN instead.
+
+    >>> import jax, jax.numpy as jnp, optax_ell as oe
+    >>> barrier = lambda x: -jnp.log(x) - jnp.log(0.1 - x)
+    >>> ell = oe.estimate_ell(barrier, 1e-7, key=jax.random.key(0))
+    >>> print(f"{ell.rho:.1f}")
+    2.0
+    """
+    key, args = check_key(key), check_args(args)
+    check_fit_options(margin, rho)
+
+    def measure(point: Iterate) -> tuple[jax.Array, jax.Array]:
+        fresh = jax.random.fold_in(key, point.num_steps)
+        options: dict[str, Any] = {"args": args, "num_products": num_products}
+        return measure_curvature(fun, point.params, key=fresh, **options)
+
+    optimizer = adaptive_ell_gd()
+    result = minimize(
+        fun, params, optimizer, max_steps=max_steps, tol=0.0, args=args, record=measure
+    )
+    if not is_traced(result.status):
+        if result.status == Status.NON_FINITE:
+            raise ValueError(result.message)
+        if not np.any(result.trace.records[1] > 0):
+            raise ValueError(
+                "`fun` shows no curvature along the descent from `params`, so any ℓ "
+                "fits. Start elsewhere, or use `adaptive_ell_gd`, which needs no ℓ."
+            )
+    ell = fit_ell(*result.trace.records, margin=margin, rho=rho)
+    return (ell, result.trace.records) if return_points else ell

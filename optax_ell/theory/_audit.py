@@ -1,0 +1,184 @@
+"""Checks a finished run against what its ℓ promised."""
+
+import dataclasses
+import textwrap
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from optax_ell._checks import check_real, is_readable
+from optax_ell._ell import Ell, Family, check_ell, evaluate
+from optax_ell._norm import tree_norm
+from optax_ell._result import Result, Status
+from optax_ell._step import step_size
+from optax_ell._transform import ScaleByEllSmoothnessState
+from optax_ell.theory._bounds import sure_decrease
+
+_ULPS = 8  # Rounding errors allowed per term of f or its gradient.
+_CAVEAT = "A pass is evidence along this path, and no proof that ℓ is valid."
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Audit:
+    """What `audit` found, with one entry per lane. Step k leads from iterate k to k + 1.
+
+    Attributes:
+        holds: Whether every check passed.
+        first_failure: The first step that missed its decrease or left the domain, or −1.
+        shortfall: By how much it missed: inf if it left the domain, 0 without failure.
+        first_rise: The first step at which the gradient norm rose, or −1. None unless
+            the problem was declared convex.
+        num_informative: The steps whose promise was larger than the rounding allowance.
+        message: The verdict in words. Not available under `jit`.
+
+    >>> import optax_ell as oe
+    >>> ell = oe.Constant(0.6)
+    >>> result = oe.minimize(lambda x: x**2 / 2, 1.0, oe.ell_gd(ell), max_steps=50)
+    >>> report = oe.theory.audit(ell, result)
+    >>> print(result.success, report.holds, report.first_failure)
+    True False 0
+    """
+
+    holds: jax.Array
+    first_failure: jax.Array
+    shortfall: jax.Array
+    first_rise: jax.Array | None
+    num_informative: jax.Array
+
+    @property
+    def message(self) -> str:
+        if np.ndim(self.holds):
+            return f"ℓ held in {np.sum(self.holds)} of {self.holds.size} lanes. {_CAVEAT}"
+        if self.holds and self.num_informative == 0:
+            return f"Inconclusive: no promise stood out from rounding. {_CAVEAT}"
+        if self.holds:
+            fell = "" if self.first_rise is None else " and the gradient norm never rose"
+            steps = f"{self.num_informative} of them beyond rounding"
+            return f"f fell as promised on all steps ({steps}){fell}. {_CAVEAT}"
+        if self.first_failure < 0:
+            return (
+                f"Refuted: the gradient norm rose at step {self.first_rise}. "
+                "Either f is not convex or ℓ is too small."
+            )
+        how = f"fell short of its promised decrease by {float(self.shortfall):.3g}"
+        if self.shortfall == np.inf:
+            how = "began or ended outside the domain"
+        return f"Refuted: step {self.first_failure} {how}. Use a larger ℓ."
+
+    def __repr__(self) -> str:
+        if not is_readable(self, self.first_failure):
+            return f"Audit(holds={self.holds!r}, ...)"
+        return textwrap.fill(f"Audit: {self.message}", 88, subsequent_indent="  ")
+
+
+def audit(
+    ell: Ell,
+    result: Result,
+    *,
+    convex: bool = False,
+    integral_free: bool = False,
+    value_error: ArrayLike | None = None,
+) -> Audit:
+    """Checks that each step of an `ell_gd` run had f(x) − f(x′) ≥ D(‖∇f(x)‖).
+
+    A failure refutes ℓ. A pass is evidence along this path, and no proof.
+
+    Args:
+        ell: The run's ℓ. For a sweep: one ℓ, or a family with an entry for each lane.
+        result: What `minimize` returned with `ell_gd(ell)`.
+        convex: Also check that the gradient norm never rose (Theorem 8.3).
+        integral_free: Whether the run used that option; it promises s² / (2ℓ(2s)).
+        value_error: The absolute error in a value of f. The default is a cautious
+            guess at rounding, from the sizes of f, the parameters and ℓ(0).
+
+    >>> import jax.numpy as jnp, optax_ell as oe
+    >>> ell = oe.Affine(1.0, 1.0)
+    >>> result = oe.minimize(jnp.cosh, 9.0, oe.ell_gd(ell), max_steps=50)
+    >>> print(oe.theory.audit(ell, result, convex=True).holds)
+    True
+    """
+    check_ell(ell, scalar=False)
+    _check_result(result)
+    if value_error is not None:
+        check_real("value_error", value_error, at_least=0)
+
+    lanes = result.status.shape
+    fields = ell if isinstance(ell, Family) else None
+    for field in jax.tree.leaves(fields):
+        if np.shape(field) not in ((), lanes):
+            raise ValueError(
+                f"`ell` has shape {np.shape(field)}, but `result` has lanes {lanes}. "
+                "Call `audit` inside the vmapped function, where they line up."
+            )
+
+    def one(fields: Any, result: Result) -> Audit:
+        lane_ell = ell if fields is None else fields
+        return _audit_lane(lane_ell, result, convex, integral_free, value_error)
+
+    for _ in lanes:
+        one = jax.vmap(one)
+    return jax.jit(one)(jax.tree.map(lambda x: jnp.broadcast_to(x, lanes), fields), result)
+
+
+def _check_result(result: Any) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"`result` must be what `minimize` returned, got {result!r}.")
+    ours = lambda x: isinstance(x, ScaleByEllSmoothnessState)
+    if result.stochastic or not any(map(ours, jax.tree.leaves(result.opt_state, ours))):
+        raise ValueError(
+            "`result` must come from `minimize` with `ell_gd(ell)`: ℓ promises nothing "
+            "about mini-batch values or other optimizers."
+        )
+
+
+def _audit_lane(
+    ell: Ell, result: Result, convex: bool, integral_free: bool, value_error: Any
+) -> Audit:
+    first_step = result.trace.first_step
+    s = result.trace.grad_norm
+    f = result.trace.value.astype(jnp.promote_types(result.value.dtype, s.dtype))
+    steps = first_step + jnp.arange(len(s))
+    taken = steps < result.num_steps
+    following = lambda x: jnp.append(x[1:], x[-1])
+
+    length = jnp.where(taken, s * step_size(ell, s, integral_free=integral_free), 0)
+    promised = s * length / 2 if integral_free else sure_decrease(ell, s)
+    value_noise, norm_noise = _rounding(ell, result, f, length)
+    if value_error is not None:
+        value_noise = 2 * value_error + _ULPS * np.finfo(s.dtype).eps * promised
+
+    shortfall = promised - (f - following(f))
+    left = (steps == result.num_steps) & (result.status == int(Status.NON_FINITE))
+    failed = (taken & ~(shortfall <= value_noise)) | left
+    rose = taken & (following(s) - s > norm_noise) & convex
+    first = lambda flags: jnp.where(flags.any(), steps[jnp.argmax(flags)], -1)
+    return Audit(
+        holds=~jnp.any(failed | rose),
+        first_failure=first(failed),
+        shortfall=jnp.where(left, np.inf, jnp.where(failed, shortfall, 0))[failed.argmax()],
+        first_rise=first(rose) if convex else None,
+        num_informative=jnp.sum(taken & (promised > value_noise)),
+    )
+
+
+def _rounding(
+    ell: Ell, result: Result, f: jax.Array, length: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """How far rounding may move a difference of values, and one of gradient norms."""
+    s = result.trace.grad_norm
+    arrays = jax.tree.leaves((result.value, result.params))
+    eps = _ULPS * max(float(jnp.finfo(x.dtype).eps) for x in arrays)
+    # ‖x‖ at both ends of each step, bounded from the run's start and from its end.
+    size = jnp.minimum(
+        result._start_norm + jnp.cumsum(length),
+        tree_norm(result.params).value + jax.lax.cumsum(length, reverse=True),
+    )
+    # f may be a difference of larger terms, as x² − 2x + 1 and cosh x − 1 are.
+    flat = evaluate(ell, jnp.zeros_like(s[0]))
+    value = 2 * eps * jnp.abs(f) + eps * s * size + eps * flat * (1 + size**2)
+    terms = s + flat + jnp.sqrt(flat) * jnp.sqrt(jnp.abs(f))
+    return value, eps * terms + eps * size * evaluate(ell, s)

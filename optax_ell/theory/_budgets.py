@@ -1,0 +1,205 @@
+"""How many steps suffice. docs/theory.md derives each count."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from optax_ell._checks import check_real, is_traced
+from optax_ell._ell import Ell, Exponential, Family, check_ell, coefficients
+from optax_ell._ratio import ratio
+from optax_ell.theory._logs import ceil_exp, cells, log_ell, log_integral
+
+# The deterministic counts hold even when rounded down, so an exact 8 need not become 9.
+_SPARE = 1e-6
+
+
+class StochasticBudget(NamedTuple):
+    """What `stochastic_budget` returns: Python integers of any size.
+
+    Attributes:
+        steps: The number of steps T.
+        batch_size: The samples per step B.
+        total_samples: T·B.
+
+    >>> import optax_ell as oe
+    >>> oe.theory.stochastic_budget(
+    ...     oe.Constant(1.0), gap=1.0, tol=1.0, sigma=0.0, failure_probability=0.1
+    ... )
+    StochasticBudget(steps=12, batch_size=1, total_samples=12)
+    """
+
+    steps: int
+    batch_size: int
+    total_samples: int
+
+
+def steps_nonconvex(
+    ell: Ell, *, gap: float, tol: float, grad_bound: float | None = None
+) -> int:
+    """Counts the steps within which `ell_gd` meets a point with ‖∇f‖ ≤ `tol`.
+
+        T = ⌈gap / inf D(s)⌉ over tol ≤ s ≤ grad_bound
+
+    Args:
+        ell: A valid ℓ for f.
+        gap: An upper bound on f(x₀) − inf f.
+        tol: The gradient norm to reach.
+        grad_bound: A bound on ‖∇f‖ along the run. It is needed if ℓ grows faster than
+            s² or is a callable. For a convex f, ‖∇f(x₀)‖ is one.
+
+    >>> import optax_ell as oe
+    >>> oe.theory.steps_nonconvex(oe.Constant(1.0), gap=1.0, tol=0.5)
+    8
+    """
+    _check_concrete(ell)
+    gap, tol = _number("gap", gap, at_least=0), _number("tol", tol, above=0)
+    bound = _gradient_range(ell, tol, grad_bound)
+    if gap == 0 or bound is None:
+        return 0
+    worst = _log_worst(ell, tol, bound, stretch=1, tapered=True)
+    return ceil_exp(math.log(gap) - worst, spare=_SPARE)
+
+
+def steps_convex(
+    ell: Ell, *, gap: float, distance: float, initial_grad_norm: float, value_tol: float
+) -> int:
+    """Counts the steps after which `ell_gd` has f − f* ≤ ε on a convex f.
+
+    With R = `distance` and s up to `initial_grad_norm`, it is the smaller of
+
+        R² / (2 inf γ(s)·max(ε, D(s)))                          (Section 7)
+        min over M of gap / inf_{s ≥ M} D(s) + R² / (2εγ(M))    (Section 8)
+
+    Args:
+        ell: A valid ℓ for f, however fast it grows.
+        gap: An upper bound on f(x₀) − f*.
+        distance: An upper bound on ‖x₀ − x*‖.
+        initial_grad_norm: An upper bound on ‖∇f(x₀)‖.
+        value_tol: The accuracy ε.
+
+    >>> import optax_ell as oe
+    >>> oe.theory.steps_convex(
+    ...     oe.Constant(1.0), gap=2.0, distance=2.0, initial_grad_norm=2.0, value_tol=0.01
+    ... )
+    200
+    """
+    _check_concrete(ell)
+    gap = _number("gap", gap, at_least=0)
+    distance = _number("distance", distance, at_least=0)
+    norm = _number("initial_grad_norm", initial_grad_norm, at_least=0)
+    value_tol = _number("value_tol", value_tol, above=0)
+    if min(gap, norm * distance) <= value_tol:
+        return 0
+
+    # From here on, every quantity is a logarithm. While f − f* > ε, s exceeds ε/R.
+    gap, distance, norm, value_tol = map(math.log, (gap, distance, norm, value_tol))
+    low, high = cells(value_tol - distance, norm)
+    step = log_integral(ell, high, tapered=False)
+    decrease = 2 * low + log_integral(ell, high, tapered=True)
+    room = 2 * distance - math.log(2)
+
+    possible = decrease <= gap  # No step can lower f by more than the gap.
+    progress = (step + np.maximum(value_tol, decrease))[possible]
+    first = room - progress.min(initial=room)
+    worst_above = np.minimum.accumulate(np.append(decrease[1:], np.inf)[::-1])[::-1]
+    second = np.logaddexp(gap - worst_above, room - value_tol - step).min()
+    return ceil_exp(min(first, second), spare=_SPARE)
+
+
+def stochastic_budget(
+    ell: Ell,
+    *,
+    gap: float,
+    tol: float,
+    sigma: float,
+    failure_probability: float,
+    grad_bound: float | None = None,
+) -> StochasticBudget:
+    """Finds steps and a batch size with which `ell_sgd` meets ‖∇f‖ ≤ `tol`.
+
+    With probability 1 − δ, one of the first T iterates does (Theorem 9.2):
+
+        T = ⌈80·r·gap / (7 inf s²γ(5s/4))⌉ over tol ≤ s ≤ grad_bound
+        B = ⌈32 (1 + √(3 ln(T/δ)))² σ² / tol²⌉
+
+    Args:
+        ell: A valid ℓ for f.
+        gap: An upper bound on f(x₀) − inf f.
+        tol: The gradient norm to reach.
+        sigma: The noise level σ of one sample: E exp(‖∇f(x; ξ) − ∇f(x)‖²/σ²) ≤ e.
+        failure_probability: δ, between 0 and 1.
+        grad_bound: As in `steps_nonconvex`. Pass the same one to `ell_sgd`.
+
+    >>> import optax_ell as oe
+    >>> oe.theory.stochastic_budget(
+    ...     oe.Affine(1.0, 1.0), gap=1.0, tol=0.5, sigma=0.1, failure_probability=0.05
+    ... )
+    StochasticBudget(steps=176, batch_size=46, total_samples=8096)
+    """
+    _check_concrete(ell)
+    gap, tol = _number("gap", gap, at_least=0), _number("tol", tol, above=0)
+    sigma = _number("sigma", sigma, at_least=0)
+    delta = _number("failure_probability", failure_probability, above=0)
+    if delta >= 1:
+        raise ValueError(f"`failure_probability` must be below 1, got {delta}.")
+    bound = _gradient_range(ell, tol, grad_bound)
+    if gap == 0 or bound is None:
+        return StochasticBudget(0, 1, 0)
+
+    worst = _log_worst(ell, tol, bound, stretch=5 / 4, tapered=False)
+    steps = ceil_exp(math.log(80 / 7) + _log_ratio(ell, bound) + math.log(gap) - worst)
+    batch_size = 1
+    if sigma > 0:
+        tail = 1 + math.sqrt(3 * (math.log(steps) - math.log(delta)))
+        noise = math.log(sigma) - math.log(tol)
+        batch_size = ceil_exp(math.log(32 * tail**2) + 2 * noise)
+    return StochasticBudget(steps, batch_size, steps * batch_size)
+
+
+def _check_concrete(ell: Ell) -> None:
+    check_ell(ell)
+    if is_traced(ell):
+        raise TypeError("A budget is a Python int, so pass `ell` outside `jit` and `vmap`.")
+
+
+def _number(name: str, value: Any, **bounds: Any) -> float:
+    if is_traced(value):
+        raise TypeError(f"A budget is a Python int, so pass `{name}` outside `jit`.")
+    check_real(name, value, **bounds)
+    return float(value)
+
+
+def _gradient_range(ell: Ell, tol: float, grad_bound: float | None) -> float | None:
+    """The largest gradient norm to consider, or None if `tol` is met from the start."""
+    if grad_bound is not None:
+        bound = _number("grad_bound", grad_bound, at_least=0)
+        return bound if bound > tol else None
+    if isinstance(ell, Family):
+        _, l1, rho = coefficients(ell)
+        if l1 == 0 or (rho <= 2 and not isinstance(ell, Exponential)):
+            return tol  # The decrease grows with s, so `tol` is the worst case.
+    raise ValueError(
+        "Pass `grad_bound`, a bound on the gradient norm along the run. This ℓ may grow "
+        "faster than s², and then a large gradient promises ever less decrease."
+    )
+
+
+def _log_worst(ell: Ell, tol: float, bound: float, stretch: float, tapered: bool) -> float:
+    """Bounds log(s² × the integral at stretch·s) from below, for tol ≤ s ≤ bound."""
+    if isinstance(ell, Family):  # This is concave in log s, so an end is the worst.
+        low = high = np.log([tol, bound])
+    else:
+        low, high = cells(math.log(tol), math.log(bound))
+    return np.min(2 * low + log_integral(ell, high + math.log(stretch), tapered=tapered))
+
+
+def _log_ratio(ell: Ell, bound: float) -> float:
+    if isinstance(ell, Exponential):  # Its r may be too large for a float.
+        return np.diff(log_ell(ell, np.log([bound, 2 * bound]))).item()
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        r = float(ratio(ell, grad_bound=bound))
+    if math.isnan(r):
+        raise ValueError("`ell` must be positive and finite up to twice `grad_bound`.")
+    return math.log(r)

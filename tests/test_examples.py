@@ -1,0 +1,98 @@
+"""Runs the examples and pins what they show."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import optax_ell as oe
+from benchmarks import problems, race
+from examples import budgets, common, demo, digits, minibatch, pipeline, precision, sweep
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def poisson():
+    x, y = data = common.doctor_visits()
+    beta = sm.Poisson(y, x).fit(disp=False).params
+    return beta, float(common.poisson_loss(beta, data))
+
+
+def test_the_papers_experiments(x64):
+    barrier = ["59", "109", "over 20,000", "leaves the domain at step 1"]
+    assert demo.reference_runs() == [*barrier, "10", "297", "603"]
+    assert {path.name for path in Path("out").iterdir()} == {
+        "barrier.png",
+        "exponentials.png",
+    }
+
+
+def test_the_poisson_regression_agrees_with_statsmodels(x64):
+    fits = demo.regression()
+    for result, likelihood, error in fits.values():
+        assert result.success
+        assert likelihood == pytest.approx(-62419.5886, abs=1e-4)
+        assert error < 2e-6
+    assert fits["ell_gd"][0].num_steps == pytest.approx(6343, abs=2)
+    assert fits["adaptive_ell_gd"][0].num_steps < 60
+
+
+def test_pipeline(poisson):
+    np.testing.assert_allclose(pipeline.main(), poisson[0], atol=2e-3)
+
+
+def test_sweep():
+    result, report = sweep.main()
+    l1, rho = np.meshgrid(sweep.L1, sweep.RHO, indexing="ij")
+    assert report.holds[(l1 >= 2) & (rho >= 2)].all()
+    assert not report.holds[rho <= 1.5].any()
+    assert result.status[(l1 == 2) & (rho == 1)] == oe.Status.NON_FINITE
+
+
+def test_minibatch(poisson):
+    cautious, bold = (result.trace.records for result in minibatch.main(6).values())
+    assert np.all(np.diff(cautious) < 0)
+    np.testing.assert_allclose(bold[:, -1], poisson[1], atol=3e-3)
+
+
+def test_precision(x64):
+    (proved, proved_error), (learned, learned_error) = precision.main()
+    assert proved.success and learned.success
+    assert proved.num_steps == pytest.approx(22_300, rel=0.01)
+    assert max(proved_error, learned_error) < 1e-4
+
+
+def test_budgets():
+    for nonconvex, to_tol, convex, to_value_tol in budgets.main().values():
+        assert 0 < to_tol <= nonconvex
+        assert 0 < to_value_tol <= convex
+
+
+def test_digits():
+    for _, scores in digits.main(steps=200, num_seeds=1, rates=[0.01, 0.1]).values():
+        assert scores[0, -1] > 93
+    assert Path("out/digits.png").exists()
+
+
+def test_the_race_targets_on_evaluations(x64):
+    # The best tuned peer and L-BFGS, as `python -m benchmarks race` counts them.
+    tuned = np.array([32, 74, 126, 341, 1352, 662, 237, 3846])
+    lbfgs = np.array([12, 50, 28, 93, 80, 44, 41, 81])
+    ours = np.array(
+        [
+            race.runner(problem, race.entrants(0)["ours"])(0.0, problem.start)
+            for problem in problems.main_problems()
+        ]
+    )
+    assert np.all(ours < tuned)
+    assert ours[1] < lbfgs[1]
+    assert race.gmean(ours / tuned) <= 0.3
+    assert race.gmean(ours / lbfgs) <= 1.3

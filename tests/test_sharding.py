@@ -1,0 +1,134 @@
+"""Four virtual CPU devices, and two processes on loopback."""
+
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import optax_ell as oe
+from tests.helpers import apply, assert_trees_close, loss, start, stepper, train
+
+ELL = oe.Power(3.3, 1.0, 1.0)
+SPECS = {"w": P("x", "y"), "b": P()}
+meshes = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+
+
+def make_mesh(kind):
+    return jax.make_mesh((2, 2), ("x", "y"), axis_types=(kind, kind))
+
+
+def shard(tree, mesh, specs):
+    return jax.device_put(tree, jax.tree.map(lambda s: NamedSharding(mesh, s), specs))
+
+
+def assert_only_scalars_travel(compiled):
+    text = compiled.as_text()
+    assert not re.search("all-gather|all-to-all|collective-permute|reduce-scatter", text)
+    reduced = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
+    assert reduced
+    assert not any(re.search(r"\[\d", shapes) for shapes in reduced)
+
+
+@meshes
+@pytest.mark.parametrize(
+    "optimizer",
+    [oe.scale_by_ell_smoothness(ELL), oe.ell_sgd(jnp.cosh, ratio=2), oe.adaptive_ell_gd()],
+    ids=["scale_by", "sgd", "adaptive"],
+)
+def test_sharded_parameters_stay_where_they_are(kind, optimizer):
+    expected, mesh = train(optimizer, 1), make_mesh(kind)
+    params = shard(start(), mesh, SPECS)
+    with jax.set_mesh(mesh):
+        state = optimizer.init(params)
+        compiled = stepper(optimizer).lower(params, state).compile()
+        after = compiled(params, state)
+    assert_trees_close(after, expected, rtol=1e-4)
+    assert after[0]["w"].sharding.is_equivalent_to(params["w"].sharding, 2)
+    assert_only_scalars_travel(compiled)
+
+
+@meshes
+def test_minimize_with_sharded_parameters(kind):
+    run = jax.jit(lambda params: oe.minimize(loss, params, oe.ell_gd(ELL), max_steps=5))
+    expected, mesh = run(start()), make_mesh(kind)
+    params = shard(start(), mesh, SPECS)
+    with jax.set_mesh(mesh):
+        compiled = run.lower(params).compile()
+        assert_trees_close(compiled(params), expected)
+    assert_only_scalars_travel(compiled)
+
+
+@meshes
+@pytest.mark.parametrize("options", [{}, {"microbatch_size": 3, "tol": 1e-3}])
+def test_a_sharded_batch(kind, options):
+    fun = lambda w, rows: jnp.mean(jnp.cosh(jnp.sum(rows * w[None], axis=1) - 1))
+    run = lambda rows: oe.minimize_stochastic(
+        fun,
+        jnp.zeros(3),
+        oe.ell_sgd(ELL),
+        rows,
+        key=jax.random.key(0),
+        batch_size=8,
+        max_steps=5,
+        **options,
+    )
+    rows, mesh = np.random.default_rng(0).normal(size=(16, 3)), make_mesh(kind)
+    expected = run(rows)
+    with jax.set_mesh(mesh):
+        assert_trees_close(run(shard(rows, mesh, P(("x", "y")))), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e30])
+@pytest.mark.parametrize(
+    ("specs", "check_vma"),
+    [(SPECS, True), ({"w": P("x"), "b": P("y")}, True), ({"w": P("x", "y")}, False)],
+)
+def test_axis_name_counts_each_entry_once(specs, check_vma, size):
+    mesh = make_mesh(AxisType.Auto)
+    grads = {name: size * start()[name] for name in specs}
+    whole = lambda g: apply(oe.ell_gd(ELL), g)
+    split = jax.shard_map(
+        lambda g: apply(oe.ell_gd(ELL, axis_name=("x", "y")), g),
+        mesh=mesh,
+        in_specs=(specs,),
+        out_specs=specs,
+        check_vma=check_vma,
+    )
+    with_slope = lambda f: jax.jit(lambda g: (f(g), jax.grad(lambda g: f(g)["w"].sum())(g)))
+    assert_trees_close(
+        with_slope(split)(grads), with_slope(whole)(grads), 1e-4, 1e-6 / size
+    )
+
+
+def test_without_axis_name_the_norm_is_per_shard():
+    update = lambda g: apply(oe.ell_gd(ELL), g)
+    split = jax.shard_map(
+        update, mesh=make_mesh(AxisType.Auto), in_specs=P("x"), out_specs=P("x")
+    )
+    assert_trees_close(jax.jit(split)(start()["w"]), jax.vmap(update)(start()["w"]))
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, str(Path(__file__).with_name("worker.py")), address]
+    workers = [subprocess.Popen([*command, i], stdout=subprocess.PIPE) for i in "01"]
+    try:
+        outputs = [worker.communicate(timeout=120)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert [worker.returncode for worker in workers] == [0, 0]
+    fun, optimizer = lambda x: jnp.cosh(x).sum(), oe.ell_gd(oe.Affine(1, 1))
+    alone = oe.minimize(fun, jnp.arange(8.0), optimizer, max_steps=5)
+    values = [float(output.split()[-1]) for output in outputs]
+    np.testing.assert_allclose(values, alone.value, rtol=1e-5)
