@@ -16,7 +16,7 @@ def main() -> jax.Array:
         optax.add_decayed_weights(1e-4),  # It is part of the gradient, so it goes first.
         oe.scale_by_ell_smoothness(oe.Affine(10.0, 2.0)),
         optax.ema(0.5),  # Momentum, on steps that ℓ has already tamed.
-        optax.scale_by_learning_rate(optax.cosine_decay_schedule(1.0, 100, alpha=0.1)),
+        optax.scale_by_learning_rate(optax.cosine_decay_schedule(1.0, 200, alpha=0.1)),
     )
 
     @jax.jit
@@ -27,9 +27,9 @@ def main() -> jax.Array:
 
     beta = jnp.full(10, 2.0, "float32")
     state = optimizer.init(beta)
-    for i in range(101):
+    for i in range(201):
         beta, state, loss = step(beta, state, data)
-        if i % 20 == 0:
+        if i % 40 == 0:
             gamma = optax.tree.get(state, "ell_step_size")
             print(f"step {i:3}  loss {loss:12.5g}  γ {gamma:.2g}")
     return beta

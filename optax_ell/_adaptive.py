@@ -15,15 +15,14 @@ from jax.typing import ArrayLike
 from optax_ell._lanes import tree_where
 from optax_ell._local_ell import fit_exponent, mean_step
 from optax_ell._norm import norm_dtype, tree_norm
-from optax_ell._search import Line, Trial, search
-from optax_ell._vectors import cast_like, combine, divide, dot, normalize, widen_tree
+from optax_ell._search import Line, search
+from optax_ell._secant import Pair
+from optax_ell._vectors import cast_like, combine, conjugate, divide, dot, widen_tree
 
 # A step aims to leave this much of the gradient. At 0 it would be infinite for rho ≥ 1.
 _AIM = 0.05
 # The slope along a step tracks the gradient norm only while gradients keep this cosine.
 _ALIGNED = 0.9
-# Two steps count as lying on one quadratic if they are conjugate to within this cosine.
-_CONJUGATE = 0.1
 # Where no positive curvature shows, the next step is this many times longer.
 _GROWTH = 4.0
 
@@ -155,8 +154,10 @@ def _update(
     value: jax.Array,
     grad: optax.Updates,
 ) -> tuple[optax.Updates, AdaptiveEllState]:
+    """One step. All gradients are divided by s = ‖grad‖, which keeps them in range."""
     dtype = state.value.dtype
     eps = max(float(jnp.finfo(x).eps) for x in (value.dtype, dtype))
+    noise = lambda f: eps ** (7 / 8) * jnp.abs(f)  # The last eighth of f's digits.
     value = value.astype(dtype)
     # Callers differ on whether they conjugate `grad` as they do `updates`.
     grad = jax.tree.map(lambda g, u: jnp.where(g == jnp.conj(u), u, g), grad, updates)
@@ -166,121 +167,71 @@ def _update(
         drop = lambda x, g, u: jnp.where((u == 0) & (g != 0), 0, x)
         return widen_tree(jax.tree.map(drop, tree, grad, updates), dtype)
 
-    norm = tree_norm(free(grad))
-    unit, s = divide(free(grad), norm), norm.value
-    last_step, last_change = free(state.last_step), free(state.last_change)
-    direction, along, cosine = _direction(divide(updates, norm), last_step, last_change)
-
-    # A new run has no curvature to go by: |f|/s at least scales as a length should.
-    guess = jnp.abs(value) / s
-    guess = jnp.where((guess > 0) & (guess < np.inf), guess, 1)
-    known, change = state.ell_length > 0, s / state.ell_anchor
-    rho = state.ell_exponent
-    learned = state.ell_length * change ** (1 - rho) * mean_step(rho, math.log(_AIM))
-    first = jnp.where(known, learned, guess).astype(dtype)
-    secant = jnp.where(known, state.secant_length * change, guess)
-
-    noise = eps ** (7 / 8) * jnp.abs(value)  # The last eighth of f's digits.
-    same_function = jnp.abs(value - state.value) <= noise
-    lowest = jnp.where(same_function, jnp.minimum(state.lowest_value, value), value)
-
     def evaluate(x: optax.Params) -> tuple[jax.Array, optax.Updates]:
         value, grad = jax.value_and_grad(fun)(x)
         return value.astype(dtype), grad
 
-    slope = -dot(unit, direction)
-    ceiling = jnp.maximum(lowest + eps ** (7 / 8) * jnp.abs(lowest), value)
-    line = Line(evaluate, params, direction, value, norm, slope, noise, ceiling)
-    still_stuck = (state.stalled == 1) & same_function & (jnp.abs(change - 1) < eps**0.5)
+    s = tree_norm(free(grad)).value
+    unit = divide(free(grad), s)
+    last = Pair.of(free(state.last_step), free(state.last_change))
+    direction, along = last.direction(divide(updates, s))
+
+    # A new run has no curvature to go by: |f|/s at least scales as a length should.
+    guess = jnp.abs(value) / s
+    guess = jnp.where((guess > 0) & (guess < np.inf), guess, 1)
+    known, drift, rho = state.ell_length > 0, s / state.ell_anchor, state.ell_exponent
+    learned = state.ell_length * drift ** (1 - rho) * mean_step(rho, math.log(_AIM))
+    secant = jnp.where(known, state.secant_length * drift, guess)
+    first = jnp.where(known, learned, guess)
+    fallback = jnp.where(last.cosine > 0, secant * last.cosine, first)
+
+    same_function = jnp.abs(value - state.value) <= noise(value)
+    lowest = jnp.where(same_function, jnp.minimum(state.lowest_value, value), value)
+    slope, ceiling = -dot(unit, direction), jnp.maximum(lowest + noise(lowest), value)
+    line = Line(evaluate, params, direction, value, s, slope, noise(value), ceiling)
+    still_stuck = (state.stalled == 1) & same_function & (jnp.abs(drift - 1) < eps**0.5)
     enabled = jnp.isfinite(value) & (slope > 0) & ~still_stuck
-    trial, count = search(line, first, secant * cosine, enabled)
+    trial, count = search(line, first, fallback, enabled)
 
-    new_grad = divide(free(jax.tree.map(jnp.conj, trial.grad)), norm)
-    back = trial.length * along  # How much of the step went along the one before.
-    correction = (back, last_step), (back / secant, last_change)
-    learned_state = _learn(state, line, trial, unit, new_grad, correction, learn_exponent)
-    moved = learned_state._replace(lowest_value=jnp.minimum(lowest, trial.value))
+    new_grad = free(conjugate(trial.grad))
+    new_s, new_grad = tree_norm(new_grad).value, divide(new_grad, s)
+    step, change = divide(trial.update, trial.length), combine((1, new_grad), (-1, unit))
+    pair, softness = last.following(step, change, along, trial.length / secant)
+    secant = trial.length * softness * (new_s / s)
+    curved = (pair.cosine > np.finfo(dtype).eps ** 0.5) & jnp.isfinite(secant)
+    secant = jnp.where(curved, secant, _GROWTH * trial.length * trial.distance)
 
+    aligned = dot(unit, new_grad) > _ALIGNED * (new_s / s)
+    rho = fit_exponent(trial.end, trial.mean, line.noise / s / (trial.length * slope))
+    rho = jnp.where(curved & aligned & learn_exponent, rho, 0)
+    # ℓ's scale makes the mean of 1/ℓ over this step equal the secant's ⟨s, y⟩/⟨y, y⟩.
+    past = mean_step(rho, -jnp.log(jnp.where(rho > 0, trial.end, 1)))
+    remember = lambda tree: tree_where(curved, tree, optax.tree.zeros_like(tree))
+    moved = AdaptiveEllState(
+        value=trial.value,
+        grad=trial.grad,
+        ell_exponent=rho,
+        ell_anchor=new_s,
+        ell_length=secant * jnp.where(curved, pair.cosine, 1) / past,
+        secant_length=secant,
+        last_step=remember(pair.step),
+        last_change=remember(pair.change),
+        lowest_value=jnp.minimum(lowest, trial.value),
+        num_trials=count,
+        stalled=jnp.zeros((), bool),
+    )
     # After a failure, forget the last step. If there was none, the gradient failed.
-    remembered = dot(last_step, last_step) > 0
     usable = jnp.isfinite(s) & (s > 0)
     stayed = state._replace(
         value=value,
-        grad=jax.tree.map(jnp.conj, grad),
+        grad=conjugate(grad),
         ell_anchor=jnp.where(usable, s, state.ell_anchor),
         last_step=optax.tree.zeros_like(state.last_step),
         last_change=optax.tree.zeros_like(state.last_change),
         lowest_value=lowest,
-        stalled=~jnp.isfinite(value + s) | (usable & ~remembered),
+        num_trials=count,
+        stalled=~jnp.isfinite(value + s) | (usable & (last.cosine <= 0)),
     )
-    state = cast_like(tree_where(trial.accepted, moved, stayed), state)
-    update = tree_where(trial.accepted, trial.update, optax.tree.zeros_like(trial.update))
-    return cast_like(update, updates), state._replace(num_trials=count)
-
-
-def _direction(grad: Any, step: Any, change: Any) -> tuple[Any, jax.Array, jax.Array]:
-    """−H·grad, where H is the identity after one BFGS update by a pair of unit vectors.
-
-    Also returns the part that only corrects the length of `step`, and the pair's cosine.
-    """
-    cosine = dot(step, change)
-    cosine = jnp.where(cosine > 0, cosine, 1)
-    t = -dot(step, grad) / cosine
-    weight = (2 * t + dot(change, grad)) / cosine
-    return combine((-1, grad), (-t, change), (weight, step)), t / cosine, cosine
-
-
-def _learn(
-    state: AdaptiveEllState,
-    line: Line,
-    trial: Trial,
-    old_grad: Any,
-    new_grad: Any,
-    correction: tuple[tuple[jax.Array, Any], tuple[jax.Array, Any]],
-    learn_exponent: bool,
-) -> AdaptiveEllState:
-    """The state after an accepted trial. Gradients are in units of the old norm."""
-    dtype = trial.length.dtype
-    step, distance = normalize(widen_tree(trial.update, dtype))
-    change, size = normalize(combine((1, new_grad), (-1, old_grad)))
-
-    # Without its correction, the step is the one an exact line search would have left.
-    # On a quadratic that makes this the conjugate gradient method, at no extra cost.
-    (back, last_step), (back_change, last_change) = correction
-    exact_step, exact_distance = normalize(combine((distance, step), (-back, last_step)))
-    exact_change, exact_size = normalize(
-        combine((size, change), (-back_change, last_change))
-    )
-    # ⟨s₀, y₁⟩² against ⟨s₀, y₀⟩⟨s₁, y₁⟩, with the lengths cancelled as far as they go.
-    stiffness = exact_size / exact_distance * (back / back_change)
-    overlap = dot(last_step, exact_change) ** 2 * stiffness
-    bound = dot(last_step, last_change) * dot(exact_step, exact_change)
-    step, distance, change, size = tree_where(
-        overlap < _CONJUGATE**2 * bound,
-        (exact_step, exact_distance, exact_change, exact_size),
-        (step, distance, change, size),
-    )
-
-    cosine, shrink = dot(step, change), tree_norm(new_grad).value
-    secant = distance * (shrink / size)
-    curved = (cosine > np.finfo(dtype).eps ** 0.5) & jnp.isfinite(secant)
-    secant = jnp.where(curved, secant, _GROWTH * tree_norm(trial.update).value)
-
-    error = line.noise / line.grad_norm.value / (trial.length * line.slope)
-    aligned = dot(old_grad, new_grad) > _ALIGNED * shrink
-    rho = fit_exponent(trial.end, trial.mean, error)
-    rho = jnp.where(curved & aligned & learn_exponent, rho, 0)
-    # The scale makes the mean of 1/ℓ over the last step equal the secant's ⟨s, y⟩/⟨y, y⟩.
-    past = mean_step(rho, -jnp.log(jnp.where(rho > 0, trial.end, 1)))
-    keep = lambda tree: jax.tree.map(lambda x: jnp.where(curved, x, 0), tree)
-    return state._replace(
-        value=trial.value,
-        grad=trial.grad,
-        ell_exponent=rho,
-        ell_anchor=shrink * line.grad_norm.value,
-        ell_length=secant * jnp.where(curved, cosine, 1) / past,
-        secant_length=secant,
-        last_step=keep(step),
-        last_change=keep(change),
-        stalled=jnp.zeros((), bool),
-    )
+    outcome = (trial.update, moved), (optax.tree.zeros_like(trial.update), stayed)
+    choose = lambda a, b, like: jnp.where(trial.accepted, *cast_like((a, b), (like, like)))
+    return jax.tree.map(choose, *outcome, (updates, state))

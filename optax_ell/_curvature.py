@@ -16,8 +16,8 @@ from optax_ell._problem import (
     check_args,
     differentiate,
 )
-from optax_ell._step import poison
-from optax_ell._vectors import cast_like, combine, dot, normalize, widen_tree
+from optax_ell._step import nan_unless
+from optax_ell._vectors import cast_like, combine, divide, dot, magnitude, widen_tree
 
 
 def measure_curvature(
@@ -55,7 +55,7 @@ def measure_curvature(
         start = widen_tree(optax.tree.random_like(key, params), norm_dtype(params))
         product = lambda v: cast_like(hessian(cast_like(v, params)), v)
         norms = tree_norm(grad).value, _spectral_norm(product, start, num_products)
-        return tuple(x * poison(jnp.isfinite(value), x.dtype) for x in norms)
+        return tuple(nan_unless(jnp.isfinite(value), x) for x in norms)
 
     return call_compiled(measure, as_params(params), check_key(key), check_args(args))
 
@@ -71,11 +71,12 @@ def _spectral_norm(product: Callable[[Any], Any], start: Any, count: int) -> jax
         previous, vector, beta = carry
         image = combine((1, product(vector)), (-beta, previous))
         alpha = dot(vector, image)
-        following, beta = normalize(combine((1, image), (-alpha, vector)))
-        return (vector, following, beta), (alpha, beta)
+        image = combine((1, image), (-alpha, vector))
+        beta = tree_norm(image).value
+        return (vector, divide(image, beta), beta), (alpha, beta)
 
-    vector, length = normalize(start)
-    carry = optax.tree.zeros_like(vector), vector, jnp.zeros_like(length)
+    length = magnitude(start)
+    carry = optax.tree.zeros_like(start), divide(start, length), jnp.zeros_like(length)
     _, (alphas, betas) = jax.lax.scan(step, carry, length=count)
     matrix = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     return jnp.max(jnp.abs(jnp.linalg.eigvalsh(matrix, symmetrize_input=False)))

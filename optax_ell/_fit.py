@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from optax_ell._checks import check_real, is_traced
 from optax_ell._ell import Power
 from optax_ell._lanes import tree_where
-from optax_ell._step import check_norms, poison
+from optax_ell._step import check_norms, nan_unless
 
 _MAX_RHO = 4.0
 # Gradient norms must span this factor before their slope on log axes means much.
@@ -120,13 +120,14 @@ def _fit(s: jax.Array, h: jax.Array, margin: Any, fixed_rho: Any) -> Any:
     leftmost = y[jnp.argmin(jnp.where(valid, s, np.inf))]
     floor = jnp.maximum(log_a, leftmost)
     excess = y + jnp.log(-jnp.expm1(jnp.minimum(floor - y, 0))) - rho * log_s
-    power = floor, jnp.max(excess, where=positive, initial=-np.inf), rho
+    needed = jnp.max(excess, where=positive, initial=-np.inf)
+    power = floor, jnp.minimum(needed, log_a + z - rho * top), rho
 
     narrow = (span < math.log(_MIN_SPAN)) & (fixed_rho is None)
     no_gain = height > jnp.max(y) - math.log(_MIN_GAIN)
     flat = narrow | (no_gain & (fixed_rho is None)) | ~jnp.isfinite(height)
     log_l0, log_l1, rho = tree_where(flat, (jnp.max(y), -np.inf, 0), power)
-    l0 = margin * jnp.exp(log_l0) * poison(valid.any(), dtype)
+    l0 = nan_unless(valid.any(), margin * jnp.exp(log_l0))
     return (l0, margin * jnp.exp(log_l1), rho), narrow
 
 

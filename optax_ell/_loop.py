@@ -1,5 +1,6 @@
 """The scan that both drivers share: stopping, failure handling and the trace."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -8,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._guard import guarded
 from optax_ell._lanes import any_lane, tree_where
 from optax_ell._norm import norm_dtype, tree_norm
 from optax_ell._problem import Evaluation
 from optax_ell._progress import ProgressBar
+from optax_ell._repeat import repeat
 from optax_ell._result import Iterate, Pauses, Result, Status, Trace
 from optax_ell._settings import Settings
 
@@ -70,23 +71,19 @@ def run(objective: Objective, start: Any, settings: Settings) -> Result:
     size = max(1, min(size, max_steps))
     bar = ProgressBar(max_steps, size) if settings.progress and max_steps else None
 
-    def step(carry: _Carry, index: jax.Array) -> tuple[_Carry, Any]:
-        live = any_lane(carry.status == _RUNNING) & (index < max_steps)
-        advance = lambda carry: _step(objective, settings.optimizer, carry)
-        carry = jax.lax.cond(live, advance, lambda carry: carry, carry)
-        return carry, _figures(carry)
-
     def busy(carry: _Carry, kept: _Kept, index: jax.Array) -> Any:
-        carry, figures = jax.lax.scan(step, carry, index + jnp.arange(size))
+        attempt = functools.partial(_attempt, objective, settings.optimizer)
+        count = jnp.minimum(size, max_steps - index)
+        carry, figures = repeat(attempt, _settle, _running, _figures, carry, count, size)
         if bar is not None:
-            bar.tick(index + size, carry.status == _RUNNING)
+            bar.tick(index + count, _running(carry))
         return carry, _keep(objective, settings, carry.point, kept), figures
 
     def idle(carry: _Carry, kept: _Kept, index: jax.Array) -> Any:
         return carry, kept, tuple(jnp.full(size, x) for x in _figures(carry))
 
     def block(state: tuple[_Carry, _Kept], index: jax.Array) -> Any:
-        live = any_lane(state[0].status == _RUNNING)
+        live = any_lane(_running(state[0]))
         carry, kept, figures = jax.lax.cond(live, busy, idle, *state, index)
         return (carry, kept), (figures, kept.record)
 
@@ -115,6 +112,10 @@ def run(objective: Objective, start: Any, settings: Settings) -> Result:
     )
 
 
+def _running(carry: _Carry) -> jax.Array:
+    return carry.status == _RUNNING
+
+
 def _figures(carry: _Carry) -> tuple[jax.Array, jax.Array]:
     return carry.point.value, carry.point.grad_norm
 
@@ -132,37 +133,39 @@ def _begin(objective: Objective, optimizer: Any, start: Any) -> _Carry:
     return _Carry(point, evaluation.grad, cursor, _status(finite, stop), pauses)
 
 
-def _step(objective: Objective, optimizer: Any, carry: _Carry) -> _Carry:
-    old, running = carry.point, carry.status == _RUNNING
+def _attempt(
+    objective: Objective, optimizer: Any, carry: _Carry
+) -> tuple[_Carry, jax.Array]:
+    """Takes one step, and tells whether to keep it."""
+    old = carry.point
+    updates, opt_state = optimizer.update(
+        carry.grad,
+        old.opt_state,
+        old.params,
+        value=old.value,
+        grad=carry.grad,
+        value_fn=objective.value_fn(old.num_steps, carry.cursor),
+    )
+    params, step = optax.apply_updates(old.params, updates), old.num_steps + 1
+    evaluation, cursor = objective.advance(params, step, carry.cursor, opt_state)
+    point, finite, stop = _inspect(objective, params, opt_state, step, evaluation)
+    moved = _magnitude(jax.tree.map(jnp.subtract, params, old.params))
+    finite &= jnp.isfinite(moved)
 
-    def attempt() -> tuple[_Carry, jax.Array]:
-        updates, opt_state = optimizer.update(
-            carry.grad,
-            old.opt_state,
-            old.params,
-            value=old.value,
-            grad=carry.grad,
-            value_fn=objective.value_fn(old.num_steps, carry.cursor),
-        )
-        params, step = optax.apply_updates(old.params, updates), old.num_steps + 1
-        evaluation, cursor = objective.advance(params, step, carry.cursor, opt_state)
-        point, finite, stop = _inspect(objective, params, opt_state, step, evaluation)
-        moved = _magnitude(jax.tree.map(jnp.subtract, params, old.params))
-        finite &= jnp.isfinite(moved)
+    current, longest = carry.pauses
+    waiting = Pauses(current + (old.grad_norm > 0), longest)
+    ended = Pauses(jnp.zeros_like(current), jnp.maximum(current, longest))
+    pauses = tree_where(moved > 0, ended, waiting)
+    new = _Carry(point, evaluation.grad, cursor, _status(finite, stop), pauses)
+    return new, _running(carry) & finite
 
-        current, longest = carry.pauses
-        waiting = Pauses(current + (old.grad_norm > 0), longest)
-        ended = Pauses(jnp.zeros_like(current), jnp.maximum(current, longest))
-        pauses = tree_where(moved > 0, ended, waiting)
-        new = _Carry(point, evaluation.grad, cursor, _status(finite, stop), pauses)
-        return new, running & finite
 
-    new, keep = guarded(attempt)
-    # A stopped lane never uses its gradient or cursor again, so they need no guard.
+def _settle(old: _Carry, new: _Carry, keep: jax.Array) -> _Carry:
+    # A stopped lane never uses its gradient or cursor again, so they can be anything.
     return new._replace(
-        point=tree_where(keep, new.point, old),
-        status=jnp.where(running, new.status, carry.status),
-        pauses=tree_where(keep, new.pauses, carry.pauses),
+        point=tree_where(keep, new.point, old.point),
+        status=jnp.where(_running(old), new.status, old.status),
+        pauses=tree_where(keep, new.pauses, old.pauses),
     )
 
 
@@ -197,7 +200,7 @@ def _final_status(carry: _Carry, settings: Settings, stochastic: bool) -> jax.Ar
     if not stochastic:  # With tol = 0, a zero gradient is a success but no stop.
         met = carry.point.grad_norm <= settings.tol
         status = jnp.where(met, int(Status.CONVERGED), status)
-    return jnp.where(carry.status == _RUNNING, status, carry.status).astype(jnp.int32)
+    return jnp.where(_running(carry), status, carry.status).astype(jnp.int32)
 
 
 def _inherit(settings: Settings, start: Any) -> _Kept:

@@ -16,11 +16,11 @@ from optax_ell._problem import (
     as_loss,
     call_compiled,
     check_args,
-    conjugate,
     differentiate,
 )
 from optax_ell._result import Iterate, Result
 from optax_ell._settings import Settings, position
+from optax_ell._vectors import conjugate
 
 
 def minimize(

@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Above this mean leaf size, one multiplication per entry costs more than a second
-# compiled copy of the sum of squares.
 _LARGE_LEAF = 2**15
 
 
@@ -30,6 +28,12 @@ def norm_dtype(tree: Any) -> np.dtype:
     dtypes = [jnp.result_type(x) for x in jax.tree.leaves(tree)]
     wide = any(dtype in (np.float64, np.complex128) for dtype in dtypes)
     return np.dtype(np.float64 if wide else np.float32)
+
+
+def has_large_leaves(tree: Any) -> bool:
+    """Whether passes over the entries cost more than launching their kernels."""
+    sizes = [np.size(x) for x in jax.tree.leaves(tree)]
+    return sum(sizes) >= _LARGE_LEAF * len(sizes)
 
 
 def widen(x: jax.Array, dtype: np.dtype) -> jax.Array:
@@ -53,9 +57,12 @@ def _norm(leaves: list[jax.Array], axis_name: Hashable | None) -> Norm:
     After an overflow or an underflow one fixed power of two brings any tree back into
     range, so no pass has to find the largest entry (Blue, ACM TOMS 4, 1978).
     """
-    # XLA would otherwise regroup (x·c)² as x²·c² wherever it finds a constant.
-    leaves = jax.lax.optimization_barrier(leaves)
     dtype = norm_dtype(leaves)
+    if axis_name is None and [x.size for x in leaves] == [1]:
+        return Norm(jnp.abs(leaves[0].astype(dtype)).reshape(()), jnp.ones((), dtype))
+
+    # XLA would otherwise regroup (x·c)² as x²·c² wherever it finds a constant.
+    leaves = [jax.lax.optimization_barrier(x) for x in leaves]
     bits = np.finfo(dtype).maxexp
     one, shift = dtype.type(1), dtype.type(2.0 ** (bits * 5 // 8))
 
@@ -68,20 +75,21 @@ def _norm(leaves: list[jax.Array], axis_name: Hashable | None) -> Norm:
         return jnp.where(total < 2.0 ** (-bits // 2), shift, factor)
 
     def unfinished(state: Any) -> jax.Array:
-        passes, _, total = state
-        return (passes == 0) | ((passes == 1) & (remedy(total) != 1))
+        factor, total = state
+        return (factor == 0) | ((factor == 1) & (remedy(total) != 1))
 
     def one_pass(state: Any) -> Any:
-        passes, _, total = state
-        return passes + 1, remedy(total), squares(remedy(total))
+        factor = remedy(state[1])
+        return factor, squares(factor)
 
-    large = sum(x.size for x in leaves) >= _LARGE_LEAF * len(leaves)
-    if large or any(map(_varying_axes, leaves)):
+    # On large leaves a multiplication per entry costs more than compiling the sum twice.
+    # Under `shard_map`, only a real sum has the type that the loop needs.
+    if has_large_leaves(leaves) or any(map(_varying_axes, leaves)):
         total = squares(one)
-        start: Any = 1, jnp.ones_like(total), total
+        start: Any = jnp.ones_like(total), total
     else:
-        start = 0, one, one
-    _, factor, total = jax.lax.while_loop(unfinished, one_pass, start)
+        start = 0 * one, one  # The loop makes the first pass too.
+    factor, total = jax.lax.while_loop(unfinished, one_pass, start)
     return Norm(jnp.sqrt(total), 1 / factor)
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_ell._vectors import conjugate
+
 Loss = Callable[..., tuple[jax.Array, Any]]
 
 
@@ -67,10 +69,6 @@ def as_loss(fun: Any, has_aux: bool) -> Loss:
 def differentiate(loss: Loss, params: optax.Params, *args: Any) -> Evaluation:
     (value, aux), grad = jax.value_and_grad(loss, has_aux=True)(params, *args)
     return Evaluation(value, conjugate(grad), aux)
-
-
-def conjugate(tree: optax.Updates) -> optax.Updates:
-    return jax.tree.map(jnp.conj, tree)
 
 
 def check_args(args: Any) -> tuple[Any, ...]:

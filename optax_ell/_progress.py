@@ -34,7 +34,7 @@ class ProgressBar:
     def _show(self, steps: Any, last: Any) -> None:
         if self._bar is None:
             self._bar = self._tqdm(total=self._max_steps, unit="step")
-        self._bar.update(min(int(steps), self._max_steps) - self._bar.n)
+        self._bar.update(int(steps) - self._bar.n)
         if last:
             self._bar.close()
             self._bar = None

@@ -15,7 +15,7 @@ from optax_ell._ell import (
     coefficients,
     evaluate,
 )
-from optax_ell._step import poison
+from optax_ell._step import nan_unless
 
 _CELLS_PER_OCTAVE = 256
 _OCTAVES = 64
@@ -56,4 +56,4 @@ def ratio(ell: Ell, *, grad_bound: ArrayLike | None = None) -> jax.Array:
     octaves = np.arange(-_OCTAVES * _CELLS_PER_OCTAVE, 1) / _CELLS_PER_OCTAVE
     edges = bound * np.append(0, 2**octaves).astype(bound.dtype)
     low, high = evaluate(ell, edges[:-1]), evaluate(ell, 2 * edges[1:])
-    return jnp.max(high / low) * poison(jnp.all(low > 0), bound.dtype)
+    return nan_unless(jnp.all(low > 0), jnp.max(high / low))

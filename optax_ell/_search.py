@@ -1,15 +1,14 @@
 """The bounded backtracking search behind `adaptive_ell_gd`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_ell._norm import Norm, tree_norm
-from optax_ell._vectors import cast_like, combine, divide, dot
+from optax_ell._vectors import cast_like, combine, conjugate, divide, dot, magnitude
 
 MAX_TRIALS = 40
 SUFFICIENT_DECREASE = 1e-4  # Armijo's usual fraction of the first-order decrease.
@@ -22,7 +21,7 @@ class Line(NamedTuple):
     params: optax.Params
     direction: optax.Updates
     value: jax.Array
-    grad_norm: Norm
+    grad_norm: jax.Array
     slope: jax.Array  # The rate of descent at `params`.
     noise: jax.Array  # Changes in f below this may be rounding.
     ceiling: jax.Array  # No value above this is accepted.
@@ -32,6 +31,7 @@ class Trial(NamedTuple):
     """A point on the line. `mean` and `end` are slopes relative to the start's."""
 
     length: jax.Array
+    distance: jax.Array  # ‖update‖ / length.
     update: optax.Updates
     value: jax.Array
     grad: optax.Updates
@@ -62,8 +62,8 @@ def search(
         return enabled & ~state.trial.accepted & has_room & (state.count < MAX_TRIALS)
 
     def attempt(state: _Search) -> _Search:
-        trial, moved = _try(line, state.length)
-        count, length = state.count + 1, state.length
+        trial = _try(line, state.length)
+        count, length, moved = state.count + 1, state.length, trial.distance != 0
         too_short = jnp.where(moved, state.too_short, length)
         too_long = jnp.where(moved, length, state.too_long)
 
@@ -77,23 +77,22 @@ def search(
         length = jnp.where(moved & (too_short == 0), shorter, longer)
         return _Search(trial, count, length, too_short, too_long)
 
-    blank = Trial(zero, nothing, line.value, nothing, zero, zero, jnp.zeros((), bool))
+    blank = Trial(zero, zero, nothing, line.value, nothing, zero, zero, jnp.zeros((), bool))
     start = _Search(blank, jnp.zeros((), jnp.int32), first, zero, zero + np.inf)
     final = jax.lax.while_loop(unfinished, attempt, start)
     return final.trial, final.count
 
 
-def _try(line: Line, length: jax.Array) -> tuple[Trial, jax.Array]:
-    """Evaluates one trial, and tells whether it moved the parameters at all."""
+def _try(line: Line, length: jax.Array) -> Trial:
     aim = cast_like(combine((1, line.params), (length, line.direction)), line.params)
     # A plain sum of stored numbers, so the caller's sum gives this very point.
     update = jax.tree.map(jnp.subtract, aim, line.params)
     value, grad = line.evaluate(optax.apply_updates(line.params, update))
-    distance = tree_norm(update).mantissa
+    distance = magnitude(divide(update, length))
 
-    uphill: Any = divide(jax.tree.map(jnp.conj, grad), line.grad_norm)
+    uphill = divide(conjugate(grad), line.grad_norm)
     end = -dot(uphill, line.direction) / line.slope
-    mean = (line.value - value) / line.grad_norm.value / (length * line.slope)
+    mean = (line.value - value) / line.grad_norm / (length * line.slope)
     # Where rounding hides the change in f, the slopes at both ends stand in for it.
     blurred = jnp.abs(line.value - value) <= line.noise
     estimate = jnp.where(blurred, (1 + end) / 2, mean)
@@ -101,4 +100,4 @@ def _try(line: Line, length: jax.Array) -> tuple[Trial, jax.Array]:
     finite = jnp.isfinite(value) & jnp.isfinite(end) & jnp.isfinite(distance)
     accepted = finite & (distance > 0) & (value <= line.ceiling)
     accepted &= estimate >= SUFFICIENT_DECREASE
-    return Trial(length, update, value, grad, estimate, end, accepted), distance != 0
+    return Trial(length, distance, update, value, grad, estimate, end, accepted)

@@ -117,33 +117,46 @@ def check_norms(name: str, value: Any) -> jax.Array:
 def integrate(ell: Ell, norm: Norm, options: Options) -> Scaled:
     """∫₀¹ dv / ℓ(s + sv) at s = `norm`; NaN if ℓ or s is invalid."""
     if isinstance(ell, Family):
-        l0, l1, rho = coefficients(ell)
-        gentle: bool | None = not isinstance(ell, Exponential)
-        if isinstance(ell, Power) and options[:2] == (None, False):
-            known = not is_traced(rho) and np.all(np.asarray(rho) <= GENTLE_RHO)
-            gentle = True if known else None
-        fields = [jnp.asarray(x, norm.mantissa.dtype) for x in (l0, l1, rho)]
-        return _integrate_family(type(ell), options, gentle, norm, *fields)
+        fields = [jnp.asarray(x, norm.mantissa.dtype) for x in coefficients(ell)]
+        return _integrate_family(type(ell), options, norm, *fields)
 
     s = norm.value
-    nodes, weights = options.rule(s.dtype, gentle=False)
-    values = evaluate(ell, s[..., None] * _along_last(1 + nodes, s))
+    rule = options.rule(s.dtype, gentle=False)
+    nodes, weights = (x.reshape((1,) * s.ndim + (-1,)) for x in rule)
+    values = evaluate(ell, s[..., None] * (1 + nodes))
     scale = _inverse_root(_exponent(values[..., 0]), s.dtype)
     scaled = values * scale[..., None] * scale[..., None]
-    total = jnp.sum(_along_last(weights, s) / scaled, axis=-1)
-    return Scaled(total * poison(jnp.all(values > 0, axis=-1) & (s >= 0), s.dtype), scale)
+    total = _pairwise_sum(weights / scaled)
+    return Scaled(nan_unless(jnp.all(values > 0, axis=-1) & (s >= 0), total), scale)
 
 
-def poison(valid: jax.Array, dtype: np.dtype) -> jax.Array:
-    """1 where `valid`, else NaN, with no NaN constant for `jax_debug_nans` to trip on."""
-    return jnp.sqrt(jnp.where(valid, 1, -1).astype(dtype))
+def _pairwise_sum(x: jax.Array) -> jax.Array:
+    """Sums the last axis by halving it.
+
+    In jaxlib 0.10.2, `jnp.sum` of a quotient of broadcasts returns garbage on CPU, and
+    that is what a constant ℓ with a vmapped parameter gives.
+    """
+    half = x.shape[-1] // 2
+    if not half:
+        return x[..., 0]
+    total = _pairwise_sum(x[..., :half] + x[..., half : 2 * half])
+    return total + x[..., -1] if x.shape[-1] % 2 else total
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
+def nan_unless(valid: jax.Array, x: jax.Array) -> jax.Array:
+    """`x` where `valid`, else NaN, with no NaN constant for `jax_debug_nans` to trip on.
+
+    XLA never repeats a division, so this also stops it from recomputing a scalar `x`
+    for each entry of an array that `x` multiplies.
+    """
+    flag = valid.astype(x.dtype)
+    return x * flag / flag
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
 def _integrate_family(
     family: type[Family],
     options: Options,
-    gentle: bool | None,
     norm: Norm,
     l0: jax.Array,
     l1: jax.Array,
@@ -156,27 +169,30 @@ def _integrate_family(
     ceiling = dtype.type(np.log(np.finfo(dtype).max) - 8)
     s = jnp.minimum(norm.value, 4 * ceiling)
 
-    def weigh(v: Any, weight: Any, rho: Any, s: Any, base: Any, term: Any) -> Any:
-        if family is Constant or family is Affine:
-            return weight / (base + term * (1 + v))
-        log_growth = rho * np.log1p(v) + (s * v if family is Exponential else 0)
-        return weight / (base + term * jnp.exp(jnp.minimum(log_growth, ceiling)))
+    def add(total: jax.Array, node: Any) -> tuple[jax.Array, None]:
+        v, log1p_v, weight = node
+        growth = 1 + v
+        if family is not Affine:
+            log_growth = rho * log1p_v + (s * v if family is Exponential else 0)
+            growth = jnp.exp(jnp.minimum(log_growth, ceiling))
+        return total + weight / (base + term * growth), None
 
-    def total(gentle: bool) -> jax.Array:
-        rule, inputs = options.rule(dtype, gentle=gentle), (rho, s, base, term)
-        if family is Constant:
-            return (0.5 if options.tapered else 1) / base
-        if len(rule.nodes) <= _UNROLLED:
-            return sum(weigh(*node, *inputs) for node in zip(*rule, strict=True))
-        columns = [_along_last(x, s) for x in rule]
-        return jnp.sum(weigh(*columns, *(x[..., None] for x in inputs)), axis=-1)
+    def quadrature(gentle: bool) -> jax.Array:
+        v, weights = options.rule(dtype, gentle=gentle)
+        nodes = v, np.log1p(v), weights
+        if len(v) > _UNROLLED:
+            return jax.lax.scan(add, jnp.zeros_like(term), nodes)[0]
+        return functools.reduce(lambda *a: add(*a)[0], zip(*nodes, strict=True), 0 * base)
 
-    if gentle is None:
-        mantissa = lazy_where(rho > GENTLE_RHO, lambda: total(False), total(True))
-    else:
-        mantissa = total(gentle)
     valid = (l0 > 0) & (l1 >= 0) & (rho >= 0) & (norm.mantissa >= 0)
-    return Scaled(mantissa * poison(valid, dtype), scale)
+    if family is Constant:
+        mantissa = (0.5 if options.tapered else 1) / base
+    elif family is Power and options.num_nodes is None and not options.integral_free:
+        steep = rho > GENTLE_RHO
+        mantissa = lazy_where(steep, lambda: quadrature(False), quadrature(True))
+    else:
+        mantissa = quadrature(gentle=family is Affine)
+    return Scaled(nan_unless(valid, mantissa), scale)
 
 
 def _split(
@@ -213,9 +229,5 @@ def _exponent(x: jax.Array) -> jax.Array:
 def _inverse_root(exponent: jax.Array, dtype: np.dtype) -> jax.Array:
     """Exactly 2^(−⌊exponent / 2⌋), kept normal and at most 1."""
     info = np.finfo(dtype)
-    biased = jnp.clip(info.maxexp - 1 - (exponent >> 1), 1, info.maxexp - 1)
-    return jax.lax.bitcast_convert_type(biased << info.nmant, dtype)
-
-
-def _along_last(x: np.ndarray, like: jax.Array) -> np.ndarray:
-    return x.reshape((1,) * like.ndim + (-1,))
+    biased = jnp.clip(exponent >> 1, 0, -info.minexp) + (info.maxexp - 1)
+    return 1 / jax.lax.bitcast_convert_type(biased << info.nmant, dtype)

@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from optax_ell import _ratio
 from optax_ell._checks import check_real, is_traced
 from optax_ell._ell import Ell, Family, check_ell
-from optax_ell._lanes import tree_where
-from optax_ell._norm import Norm, norm_dtype, tree_norm, widen
-from optax_ell._step import Options, Scaled, check_options, integrate, poison
+from optax_ell._lanes import any_lane, tree_where
+from optax_ell._norm import Norm, has_large_leaves, norm_dtype, tree_norm, widen
+from optax_ell._step import Options, Scaled, check_options, integrate, nan_unless
 
 
 class ScaleByEllSmoothnessState(NamedTuple):
@@ -133,7 +133,10 @@ def ell_sgd(
     elif grad_bound is not None:
         raise ValueError("`grad_bound` only serves to compute `ratio`; pass just one.")
     check_real("ratio", ratio, above=0, hint="The guarantee needs sup ℓ(2s)/ℓ(s).")
-    return _transformation(ell, -0.2 / ratio, options, axis_name, descends=True)
+    factor = -0.2 / ratio
+    if is_traced(factor):
+        factor = nan_unless(factor < 0, factor)
+    return _transformation(ell, factor, options, axis_name)
 
 
 def _transformation(
@@ -141,7 +144,6 @@ def _transformation(
     factor: ArrayLike,
     options: Options,
     axis_name: Hashable | None,
-    descends: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """g → factor·γ·g."""
     check_ell(ell)
@@ -158,15 +160,24 @@ def _transformation(
     ) -> tuple[optax.Updates, ScaleByEllSmoothnessState]:
         del params, extra_args
         norm = tree_norm(updates, axis_name)
-        dtype = norm.mantissa.dtype
-        gamma = _gamma(ell, norm, options)
-        multiplier = jnp.asarray(factor, dtype)
-        valid = jnp.isfinite(norm.mantissa)
-        if descends:
-            valid &= multiplier < 0
-        step = Scaled(gamma.mantissa * multiplier * poison(valid, dtype), gamma.scale)
-        seen = (x.astype(state.grad_norm.dtype) for x in (norm.value, gamma.value))
-        return _scale_tree(step, updates), ScaleByEllSmoothnessState(*seen)
+        finite = jnp.isfinite(norm.mantissa)
+
+        def scalars() -> tuple[Scaled, jax.Array, jax.Array]:
+            gamma = _gamma(ell, norm, options)
+            multiplier = jnp.asarray(factor, gamma.mantissa.dtype)
+            step = Scaled(nan_unless(finite, gamma.mantissa * multiplier), gamma.scale)
+            return step, norm.value, gamma.value
+
+        if is_traced(finite) and has_large_leaves(updates):
+            # The branch is for speed. Beside large arrays XLA hands tiny kernels from
+            # thread to thread, but inside a branch it runs them in a row.
+            nan = lambda: 0 * norm.mantissa
+            spoiled = lambda: (Scaled(nan(), nan()), norm.mantissa, nan())
+            step, *seen = jax.lax.cond(any_lane(finite), scalars, spoiled)
+        else:
+            step, *seen = scalars()
+        state = ScaleByEllSmoothnessState(*(x.astype(state.grad_norm.dtype) for x in seen))
+        return _scale_tree(step, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

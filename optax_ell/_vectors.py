@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_ell._norm import Norm, norm_dtype, tree_norm, widen
+from optax_ell._norm import norm_dtype, widen
 
 
 def widen_tree(tree: Any, dtype: Any) -> Any:
@@ -31,14 +31,17 @@ def combine(*terms: tuple[Any, Any]) -> Any:
     return jax.tree.map(add, *trees)
 
 
-def divide(tree: Any, norm: Norm) -> Any:
-    """tree / norm, or `tree` if the norm is 0."""
-    factor, length = 1 / norm.scale, jnp.where(norm.mantissa == 0, 1, norm.mantissa)
-    factor = jnp.where(norm.mantissa == 0, 1, factor)
-    return jax.tree.map(lambda x: widen(x, length.dtype) * factor / length, tree)
+def conjugate(tree: Any) -> Any:
+    return jax.tree.map(jnp.conj, tree)
 
 
-def normalize(tree: Any) -> tuple[Any, jax.Array]:
-    """The unit vector along `tree`, or zero, and the length of `tree`."""
-    norm = tree_norm(tree)
-    return divide(tree, norm), norm.value
+def magnitude(tree: Any) -> jax.Array:
+    """The norm of a tree that is scaled to about 1, so that no square overflows."""
+    return jnp.sqrt(dot(tree, tree))
+
+
+def divide(tree: Any, length: jax.Array) -> Any:
+    """tree / length, in the precision of `length`; or `tree` if that is 0."""
+    # Two factors, because XLA multiplies by the reciprocal, which may underflow.
+    factor = 1 / jnp.sqrt(jnp.where(length == 0, 1, length))
+    return jax.tree.map(lambda x: widen(x, length.dtype) * factor * factor, tree)

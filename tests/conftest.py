@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib
 import pytest
@@ -5,6 +7,26 @@ import pytest
 matplotlib.use("agg")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick-compile",
+        action="store_true",
+        help="Have XLA generate slower code in less time; the tests are mostly compilation.",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--quick-compile"):
+        jax.config.update("jax_disable_most_optimizations", True)
+        flags = [
+            os.environ.get("XLA_FLAGS", ""),
+            "--xla_cpu_parallel_codegen_split_count=1",
+        ]
+        if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 
 @pytest.fixture

@@ -42,7 +42,10 @@ FUNCTIONS = {
     "quartic": Function(lambda x: x**4 / 4, oe.Power(0.01, 3, 2 / 3), (-20, 20), 0),
     # With u = 1/x³: φ′ = 1 − u, and φ″ = 3u^(4/3) ≤ 3·2^(1/3)·(1 + |φ′|^(4/3)).
     "inverse square": Function(
-        lambda x: x + 0.5 / x**2, oe.Power(3.78, 3.78, 4 / 3), (0.05, 3), 1
+        lambda x: x + 0.5 / jnp.maximum(x, 0) ** 2,
+        oe.Power(3.78, 3.78, 4 / 3),
+        (0.05, 3),
+        1,
     ),
     # φ″ = φ′² + 2/(x(0.1 − x)) ≤ 2φ′² + 800.
     "barrier": Function(

@@ -36,14 +36,14 @@ def rosenbrock(x):
 @pytest.mark.parametrize("x64_on", [False, True])
 def test_the_guarantee(x64_on):
     """Steps stay finite, point downhill, and lower f enough or stay within rounding."""
-    functions = [f for f in FUNCTIONS.values() if f.ell is not jnp.exp]
+    functions = list(FUNCTIONS.values())
     which = np.repeat(np.arange(len(functions)), 12)
     starts = np.concatenate([f.draw(12, 4) for f in functions])
 
     @jax.jit
     @jax.vmap
     def check(index, start):
-        fun = lambda x: jax.lax.switch(index, functions, x)
+        fun = lambda x: jnp.sum(jax.lax.switch(index, [f.phi for f in functions], x))
         result = run(fun, start, 300, tol=1e-3)
         points = result.trace.records[0]
         return result, points, *jax.vmap(jax.value_and_grad(fun))(points)
@@ -99,8 +99,8 @@ def test_the_learned_ell_is_the_local_curvature(x64, fun, start, rho):
     result = run(fun, start, 2 if rho else 1)
     state, curvature = result.opt_state, jax.hessian(fun)(result.params)
     assert state.ell_exponent == pytest.approx(rho, abs=0.02)
-    assert state.ell(result.grad_norm) == pytest.approx(curvature, rel=0.02)
-    assert state.ell(2 * result.grad_norm) == pytest.approx(2**rho * curvature, rel=0.04)
+    learned = state.ell(result.grad_norm * np.array([1, 2]))
+    np.testing.assert_allclose(learned, [curvature, 2**rho * curvature], rtol=0.03)
 
 
 def test_learning_the_exponent_pays_on_huge_float32_gradients():

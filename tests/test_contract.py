@@ -21,7 +21,7 @@ ALL = {name: make(ELL) for name, make in KNOWN.items()} | {"adaptive": oe.adapti
 
 every = pytest.mark.parametrize("optimizer", ALL.values(), ids=ALL)
 # Like Optax's own line searches, the adaptive method needs all of the parameters and
-# keywords that `masked`, `partition` and `lookahead` withhold.
+# keywords that `masked`, `partition`, `MultiSteps` and `lookahead` withhold.
 known = pytest.mark.parametrize("make", KNOWN.values(), ids=KNOWN)
 
 
@@ -75,7 +75,23 @@ def test_wrappers_that_change_nothing(optimizer):
         ),
     ):
         assert_trees_close(train(wrapped, 3)[0], expected)
-    assert_trees_close(train(optax.MultiSteps(optimizer, 2), 6)[0], expected, rtol=1e-4)
+
+
+@known
+def test_multi_steps(make):
+    accumulated = train(optax.MultiSteps(make(ELL), 2), 6)[0]
+    assert_trees_close(accumulated, train(make(ELL), 3)[0])
+
+
+def test_optax_line_searches_stop_at_the_same_wrappers():
+    labels = {"w": "all", "b": "none"}
+    for search in (ALL["adaptive"], optax.lbfgs()):
+        for wrapped in (
+            optax.MultiSteps(search, 2),
+            optax.partition({"all": search, "none": optax.sgd(1)}, labels),
+        ):
+            with pytest.raises((TypeError, ValueError)):
+                train(wrapped, 1, lambda params: jnp.sum(params["w"] ** 2 + params["b"][0]))
 
 
 @every

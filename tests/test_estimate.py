@@ -48,7 +48,6 @@ def test_a_million_parameters_take_a_few_copies_of_memory():
     assert compiled(oe.estimate_ell, num_products=60)[1] < 25
 
 
-@pytest.mark.parametrize("dimension", [1, 8])
 @pytest.mark.parametrize(
     ("phi", "starts", "rho"),
     [
@@ -56,12 +55,10 @@ def test_a_million_parameters_take_a_few_copies_of_memory():
         (lambda x: x**4, (9, 20), 2 / 3),
         (two_exponentials, (9, 12), 1),
         (barrier, (1e-6, 1e-5), 2),
-        (lambda x: -jnp.sqrt(1 - x) - x / 2, (0.9999, 0.99999), 3),
+        (lambda x: x / 2 - jnp.sqrt(x), (1e-12, 1e-11), 3),
     ],
 )
-def test_known_exponents_are_recovered_and_the_estimate_is_safe(
-    phi, starts, rho, dimension
-):
+def test_known_exponents_are_recovered_and_the_estimate_is_safe(phi, starts, rho):
     fun = lambda x: jnp.sum(phi(x))
 
     @jax.jit
@@ -76,9 +73,9 @@ def test_known_exponents_are_recovered_and_the_estimate_is_safe(
             oe.theory.audit(ell, result).holds,
         )
 
-    rhos, margins, success, holds = trial(
-        np.random.default_rng(0).uniform(*starts, (6, dimension))
-    )
+    starts = np.random.default_rng(0).uniform(*starts, (8, 5))
+    starts[:3] = starts[:3, :1]  # In effect, one dimension.
+    rhos, margins, success, holds = trial(starts)
     np.testing.assert_allclose(rhos, rho, atol=0.15)
     np.testing.assert_allclose(margins, 1.5, rtol=1e-3)
     assert success.all() and holds.all()

@@ -120,8 +120,11 @@ def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, str(Path(__file__).with_name("worker.py")), address]
-    workers = [subprocess.Popen([*command, i], stdout=subprocess.PIPE) for i in "01"]
+    root = Path(__file__).parents[1]
+    command = [sys.executable, "-m", "tests.worker", address]
+    workers = [
+        subprocess.Popen([*command, i], stdout=subprocess.PIPE, cwd=root) for i in "01"
+    ]
     try:
         outputs = [worker.communicate(timeout=120)[0] for worker in workers]
     finally:

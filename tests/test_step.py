@@ -63,6 +63,12 @@ def test_smooth_callables_match_mpmath(x64, formula):
     assert_accurate(gamma, lambda s: mpmath.mpf(formula(s, mpmath)), norms, 1e-12)
 
 
+def test_a_constant_callable_under_vmap():
+    steps = jax.jit(jax.vmap(lambda c, s: oe.step_size(lambda _: 2 * c, s)))
+    gamma = steps(jnp.array([1.0, 2.0]), jnp.ones((2, 2001)))
+    np.testing.assert_allclose(gamma, np.repeat([[0.5], [0.25]], 2001, axis=1), rtol=1e-6)
+
+
 def test_a_callable_sees_only_scalars():
     ell = lambda s: jax.lax.cond(s > 1e9, lambda: s, lambda: jnp.array([1, s]).sum())
     s = jnp.arange(1.0, 7.0).reshape(2, 3)

@@ -1,4 +1,4 @@
-"""One of the two processes of `test_two_processes`: worker.py ADDRESS INDEX."""
+"""One of the two processes of `test_two_processes`. Arguments: address, index."""
 
 import sys
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from optax_ell._ell import Ell, check_ell, evaluate
 from optax_ell._norm import Norm, tree_norm
 from optax_ell._quadrature import legendre
-from optax_ell._step import Options, check_norms, integrate, poison
+from optax_ell._step import Options, check_norms, integrate, nan_unless
 from optax_ell._vectors import dot
 
 _NODES_PER_OCTAVE = 32
@@ -109,7 +109,7 @@ def _elementwise(
 
     def one(row: jax.Array) -> jax.Array:
         valid = jnp.all(row >= 0) & (evaluate(ell, row[0]) > 0)
-        return function(ell, *row) * poison(valid, row.dtype)
+        return nan_unless(valid, function(ell, *row))
 
     # One at a time, since each takes a table over the dtype's whole range.
     return jax.lax.map(one, stacked).reshape(arrays[0].shape)
@@ -134,8 +134,14 @@ def _panels(
     low, width = low.reshape(-1, 1), (high - low).reshape(-1, 1)
     v = low + width * nodes
     values = evaluate(ell, a + v)
-    terms = weights * (width / values) * v**power * poison(values > 0, a.dtype)
+    terms = nan_unless(values > 0, weights * _quotient(width, values) * v**power)
     return jnp.sum(terms, axis=1).reshape(high.shape)
+
+
+def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a / b, with a derivative that never forms b², which may be out of range."""
+    fixed = jax.lax.stop_gradient(b)
+    return a / fixed * jnp.exp((fixed - b) / fixed)
 
 
 def _q(ell: Ell, a: jax.Array, z: jax.Array, power: int = 0) -> jax.Array:
@@ -149,7 +155,7 @@ def _q_max(ell: Ell, a: jax.Array) -> jax.Array:
     panels = _panels(ell, a, edges[:-1], edges[1:])
     before, final = panels[last - 2], panels[last - 1]
     # The octaves of a power of s form a geometric series.
-    shrink = final / jnp.where(before > 0, before, 1)
+    shrink = _quotient(final, jnp.where(before > 0, before, 1))
     finite = shrink < 1 - 64 * np.finfo(a.dtype).eps
     tail = final * shrink / jnp.where(finite, 1 - shrink, 1)
     return jnp.sum(panels) + jnp.where(finite, tail, np.inf)
@@ -170,7 +176,8 @@ def _q_inverse(ell: Ell, a: jax.Array, t: jax.Array) -> jax.Array:
     z = jax.lax.stop_gradient(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, low))
     # One more step, of length 0, carries the derivative of the implicit function.
     last = (t - _q(ell, a, z)) * jax.lax.stop_gradient(evaluate(ell, a + z))
-    return jnp.where(reachable, z + (last - jax.lax.stop_gradient(last)), np.inf)
+    z = jnp.where(reachable, z + (last - jax.lax.stop_gradient(last)), np.inf)
+    return nan_unless(~jnp.isnan(table[-1]), z)
 
 
 def _remainder(ell: Ell, a: jax.Array, t: jax.Array) -> jax.Array:

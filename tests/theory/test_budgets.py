@@ -108,16 +108,25 @@ def test_nonconvex_rates_follow_table_1(rho):
 
 
 @pytest.mark.parametrize(
-    ("rho", "gap", "expected"),
-    [(0.5, 1, 2 / 3), (1, 1, 0), (1.5, 1, 0), (1, 1e-9, 1 / 2), (2, 1, 0), (3, 1, 0)],
+    ("rho", "distance", "expected"),
+    [
+        (0.5, 1, 2 / 3),
+        (1, 1, 0),
+        (1.5, 1, 0),
+        (0.5, 1e15, 3 / 4),
+        (1, 1e15, 1 / 2),
+        (3, 1, 0),
+    ],
 )
-def test_convex_rates_follow_table_2(rho, gap, expected):
+def test_convex_rates_follow_table_2(rho, distance, expected):
     def count(l0):
-        options = {"gap": gap, "distance": 1e9, "initial_grad_norm": 1e3}
+        options = {"gap": 1e3, "distance": distance, "initial_grad_norm": 1e3}
         return lambda e: theory.steps_convex(oe.Power(l0, 1, rho), value_tol=e, **options)
 
     assert rate(count(1e-99), 1e-12) == pytest.approx(expected, abs=0.01)
-    assert count(7)(1e-60) / (7e18 / 2e-60) == pytest.approx(1, abs=0.01)  # ℓ(0)R²/2ε
+    assert count(7)(1e-60) / (7 * distance**2 / 2e-60) == pytest.approx(
+        1, abs=0.01
+    )  # ℓ(0)R²/2ε
 
 
 def test_convex_counts_beat_both_of_the_papers_analyses():
