@@ -116,7 +116,8 @@ def scipy_run(l0: float, l1: float, rho: float) -> float:
     x = 1e-7
     for _ in range(100):
         grad = 1 / (0.1 - x) - 1 / x
-        integrand = lambda v, s=abs(grad): 1 / (l0 + l1 * (s * (1 + v)) ** rho)
+        norm = abs(grad)
+        integrand = lambda v, s=norm: 1 / (l0 + l1 * (s * (1 + v)) ** rho)
         x -= scipy.integrate.quad(integrand, 0, 1)[0] * grad
     return x
 

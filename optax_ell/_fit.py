@@ -126,7 +126,8 @@ def _fit(s: jax.Array, h: jax.Array, margin: Any, fixed_rho: Any) -> Any:
     narrow = (span < math.log(_MIN_SPAN)) & (fixed_rho is None)
     no_gain = height > jnp.max(y) - math.log(_MIN_GAIN)
     flat = narrow | (no_gain & (fixed_rho is None)) | ~jnp.isfinite(height)
-    log_l0, log_l1, rho = tree_where(flat, (jnp.max(y), -np.inf, 0), power)
+    constant: Any = jnp.max(y), -np.inf, 0
+    log_l0, log_l1, rho = tree_where(flat, constant, power)
     l0 = nan_unless(valid.any(), margin * jnp.exp(log_l0))
     return (l0, margin * jnp.exp(log_l1), rho), narrow
 
@@ -135,7 +136,7 @@ def _grid_search(function: Any, low: Any, high: Any, dtype: Any) -> Any:
     """The minimizer and minimum of a vectorized function, on three ever finer grids."""
 
     def refine(bounds: Any, _: None) -> Any:
-        grid = jnp.linspace(*bounds, 33, dtype=dtype)
+        grid = jnp.linspace(bounds[0], bounds[1], 33, dtype=dtype)
         values = function(grid)
         i = jnp.argmin(values)
         bounds = grid[jnp.maximum(i - 1, 0)], grid[jnp.minimum(i + 1, 32)]

@@ -103,7 +103,7 @@ def run(objective: Objective, start: Any, settings: Settings) -> Result:
     return Result(
         **objective.complete(carry.point)._asdict(),
         status=_final_status(carry, settings, objective.stochastic),
-        trace=Trace(*figures, records, first.point.num_steps),
+        trace=Trace(figures[0], figures[1], records, first.point.num_steps),
         best=kept.best,
         _pauses=carry.pauses,
         _bad_start=first.status == int(Status.NON_FINITE),
@@ -184,7 +184,8 @@ def _magnitude(tree: Any) -> jax.Array:
     dtype = norm_dtype(tree)
     # The cap keeps a sum of huge finite entries finite, and 0·x lets ∞ through as NaN.
     sizes = (jnp.abs(x).astype(dtype) for x in jax.tree.leaves(tree))
-    return jax.lax.stop_gradient(sum(jnp.sum(jnp.minimum(x, 1) + 0 * x) for x in sizes))
+    total = sum(jnp.sum(jnp.minimum(x, 1) + 0 * x) for x in sizes)
+    return jax.lax.stop_gradient(jnp.asarray(total))
 
 
 def _status(finite: jax.Array, stop: jax.Array) -> jax.Array:

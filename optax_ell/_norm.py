@@ -121,4 +121,4 @@ def _total(terms: list[jax.Array], dtype: np.dtype, axis_name: Any) -> jax.Array
         axes = tuple(n for n in names if n not in tracked or n in _varying_axes(term))
         groups.setdefault(axes, []).append(jnp.sum(term))
     sums = (jax.lax.psum(sum(s), axes) if axes else sum(s) for axes, s in groups.items())
-    return sum(sums, jnp.zeros((), dtype))
+    return jnp.asarray(sum(sums), dtype)

@@ -37,7 +37,7 @@ def ratio(ell: Ell, *, grad_bound: ArrayLike | None = None) -> jax.Array:
     if grad_bound is not None:
         check_real("grad_bound", grad_bound, above=0)
     if isinstance(ell, Family):
-        l0, l1, rho = coefficients(ell)
+        _, l1, rho = coefficients(ell)
         flat = not is_traced(l1) and float(l1) == 0
         if flat or not isinstance(ell, Exponential):
             return jnp.where(l1 > 0, 2 ** as_float(rho), 1)
@@ -51,7 +51,7 @@ def ratio(ell: Ell, *, grad_bound: ArrayLike | None = None) -> jax.Array:
     bound = as_float(grad_bound)
     if isinstance(ell, Exponential):
         # r = 1 + (1 − l0/ℓ(s))·(4eˢ − 1), and both factors increase with s.
-        share = 1 - jnp.asarray(l0, bound.dtype) / ell(bound)
+        share = 1 - jnp.asarray(ell.l0, bound.dtype) / ell(bound)
         return 1 + share * jnp.where(share == 0, 0, 4 * jnp.exp(bound) - 1)
     octaves = np.arange(-_OCTAVES * _CELLS_PER_OCTAVE, 1) / _CELLS_PER_OCTAVE
     edges = bound * np.append(0, 2**octaves).astype(bound.dtype)

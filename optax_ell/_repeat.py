@@ -87,7 +87,9 @@ def _derived_from(
 
         def partial(varied: dict[int, Any]) -> T:
             return twin(
-                *structure.unflatten(varied.get(i, x) for i, x in enumerate(inputs))
+                *jax.tree.unflatten(
+                    structure, (varied.get(i, x) for i, x in enumerate(inputs))
+                )
             )
 
         outputs, linear = jax.linearize(partial, {i: inputs[i] for i in moving})

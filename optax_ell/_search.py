@@ -42,7 +42,7 @@ class Trial(NamedTuple):
 
 class _Search(NamedTuple):
     trial: Trial
-    count: jax.Array
+    tried: jax.Array
     length: jax.Array
     too_short: jax.Array  # The longest trial that was lost in rounding.
     too_long: jax.Array  # The shortest trial that was rejected.
@@ -59,11 +59,11 @@ def search(
 
     def unfinished(state: _Search) -> jax.Array:
         has_room = (state.too_long > 2 * state.too_short) & (state.length > 0)
-        return enabled & ~state.trial.accepted & has_room & (state.count < MAX_TRIALS)
+        return enabled & ~state.trial.accepted & has_room & (state.tried < MAX_TRIALS)
 
     def attempt(state: _Search) -> _Search:
         trial = _try(line, state.length)
-        count, length, moved = state.count + 1, state.length, trial.distance != 0
+        count, length, moved = state.tried + 1, state.length, trial.distance != 0
         too_short = jnp.where(moved, state.too_short, length)
         too_long = jnp.where(moved, length, state.too_long)
 
@@ -80,7 +80,7 @@ def search(
     blank = Trial(zero, zero, nothing, line.value, nothing, zero, zero, jnp.zeros((), bool))
     start = _Search(blank, jnp.zeros((), jnp.int32), first, zero, zero + np.inf)
     final = jax.lax.while_loop(unfinished, attempt, start)
-    return final.trial, final.count
+    return final.trial, final.tried
 
 
 def _try(line: Line, length: jax.Array) -> Trial:

@@ -48,8 +48,8 @@ class Settings:
             return as_params(start)
         if np.ndim(start.status):
             raise ValueError("`params` is a sweep's result. Resume it under `jax.vmap`.")
-        fresh = jax.eval_shape(self.optimizer.init, start.params)
-        if jax.tree.structure(fresh) != jax.tree.structure(start.opt_state):
+        fresh: Any = jax.tree.structure(jax.eval_shape(self.optimizer.init, start.params))
+        if fresh != jax.tree.structure(start.opt_state):
             raise ValueError(
                 "`params` is a result of another kind of `optimizer`. To switch "
                 "optimizers, start from `result.params`."

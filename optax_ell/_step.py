@@ -122,7 +122,7 @@ def integrate(ell: Ell, norm: Norm, options: Options) -> Scaled:
 
     s = norm.value
     rule = options.rule(s.dtype, gentle=False)
-    nodes, weights = (x.reshape((1,) * s.ndim + (-1,)) for x in rule)
+    nodes, weights = (jnp.expand_dims(x, range(s.ndim)) for x in rule)
     values = evaluate(ell, s[..., None] * (1 + nodes))
     scale = _inverse_root(_exponent(values[..., 0]), s.dtype)
     scaled = values * scale[..., None] * scale[..., None]

@@ -133,7 +133,7 @@ def ell_sgd(
     elif grad_bound is not None:
         raise ValueError("`grad_bound` only serves to compute `ratio`; pass just one.")
     check_real("ratio", ratio, above=0, hint="The guarantee needs sup ℓ(2s)/ℓ(s).")
-    factor = -0.2 / ratio
+    factor: Any = -0.2 / ratio
     if is_traced(factor):
         factor = nan_unless(factor < 0, factor)
     return _transformation(ell, factor, options, axis_name)

@@ -13,7 +13,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--quick-compile",
         action="store_true",
-        help="Have XLA generate slower code in less time; the tests are mostly compilation.",
+        help="Have XLA generate slower code in less time; tests are mostly compilation.",
     )
 
 

@@ -115,7 +115,7 @@ def test_a_non_finite_start_takes_no_step(fun, start):
 @pytest.mark.parametrize(
     ("start", "optimizer"),
     [
-        (50.0, optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(0.1))),
+        (5.0, optax.set_to_zero()),
         (5.0, oe.ell_gd(oe.Constant(1e12))),
     ],
 )

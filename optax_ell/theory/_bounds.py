@@ -81,7 +81,7 @@ def value_upper_bound(
     16.000
     """
     norms = {"grad_norm": tree_norm(grad).value, "distance": tree_norm(step).value}
-    return value + dot(grad, step) + _elementwise(_remainder, ell, **norms)
+    return dot(grad, step) + value + _elementwise(_remainder, ell, **norms)
 
 
 def sure_decrease(ell: Ell, grad_norm: ArrayLike) -> jax.Array:
@@ -134,7 +134,7 @@ def _panels(
     low, width = low.reshape(-1, 1), (high - low).reshape(-1, 1)
     v = low + width * nodes
     values = evaluate(ell, a + v)
-    terms = nan_unless(values > 0, weights * _quotient(width, values) * v**power)
+    terms = nan_unless(values > 0, _quotient(width, values) * weights * v**power)
     return jnp.sum(terms, axis=1).reshape(high.shape)
 
 

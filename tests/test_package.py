@@ -1,0 +1,84 @@
+"""The docs run and are complete, imports point one way, and old states load."""
+
+import ast
+import inspect
+import re
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+
+import optax_ell as oe
+from tests.helpers import assert_trees_close, loss, start, stepper, train
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC = {
+    prefix + name: getattr(module, name)
+    for prefix, module in (("", oe), ("theory.", oe.theory), ("plot.", oe.plot))
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run_and_links_lead_somewhere(page, capsys):
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), namespace)
+    jax.effects_barrier()
+    plt.close("all")
+    assert page.name != "README.md" or capsys.readouterr().out.count("x = 0.0500") == 2
+    for target in re.findall(r"\]\(([\w/]+\.\w+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_every_public_name_has_an_example_and_its_signature_in_the_reference():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    listed = dict(re.findall(r"^\| `([\w.]+)(.*?)` \|", text, re.MULTILINE))
+    assert listed.keys() == PUBLIC.keys()
+    for name, thing in PUBLIC.items():
+        assert ">>>" in thing.__doc__
+        if listed[name]:
+            assert re.findall(r"\w+", listed[name]) == [
+                *inspect.signature(thing).parameters
+            ]
+
+
+def test_imports_follow_the_code_map():
+    text = (ROOT / "docs/code.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| ([\w ]+) \| (`.*?`) \|", text, re.MULTILINE)
+    layers = [name for name, _ in rows]
+    layer = {module: name for name, cell in rows for module in re.findall(r"\w+", cell)}
+    package = ROOT / "optax_ell"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        own = layer[Path(path.relative_to(package).parts[0]).stem]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("optax_ell"):
+                for alias in node.names:
+                    other = layer[f"{node.module}.{alias.name}".split(".")[1]]
+                    assert layers.index(other) <= layers.index(own), path
+                    assert (own, other) != ("Drivers", "Transformations"), path
+
+
+SAVED = {
+    "scale_by_ell_smoothness": oe.scale_by_ell_smoothness(oe.Affine(3.3, 1)),
+    "ell_gd": oe.ell_gd(oe.Affine(3.3, 1)),
+    "ell_sgd": oe.ell_sgd(oe.Affine(3.3, 1)),
+    "adaptive_ell_gd": oe.adaptive_ell_gd(),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_state_saved_by_version_0_1_loads_whole_and_continues(name):
+    """Each file holds (params, state) after two steps on `helpers.loss`."""
+    from flax import serialization
+
+    optimizer, saved = SAVED[name], (ROOT / f"tests/states/{name}-0.1.msgpack").read_bytes()
+    restored = serialization.from_bytes((start(), optimizer.init(start())), saved)
+    assert_trees_close(
+        serialization.to_state_dict(restored), serialization.msgpack_restore(saved), rtol=0
+    )
+    params, _ = stepper(optimizer)(*restored)
+    assert loss(params) == pytest.approx(float(loss(train(optimizer, 3)[0])), rel=1e-3)
