@@ -1,5 +1,7 @@
 """The cost of the hot paths, each as a ratio to a peer in the same run."""
 
+import functools
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -43,17 +45,21 @@ def repeated_update(optimizer: optax.GradientTransformation, grads: Any) -> Any:
 
 
 def update_rows() -> Rows:
-    optimizers = {"ours": OURS, "clipped": CLIPPED, "sgd": optax.sgd(1e-3)}
-    for size in (10**3, 10**6, 10**7):
-        for leaves in (1, 100):
-            row: list[Any] = [f"{size:,}", leaves]
-            for dtype in ("float32", "bfloat16"):
-                grads = random_tree(size, leaves, dtype)
-                calls = {n: repeated_update(o, grads) for n, o in optimizers.items()}
-                times = timings(calls, rounds=41)
-                row += [duration(times["clipped"])]
-                row += [ratio(times, name, "clipped") for name in ("ours", "sgd")]
-            yield row
+    # The same peer with two scalars of state, as ours has, shows what returning them costs.
+    scalars = optax.GradientTransformation(
+        lambda _: (jnp.zeros(()), jnp.zeros(())), lambda g, s, _: (g, (s[0] + 1, s[1] - 1))
+    )
+    peers = {"ours": OURS, "state": optax.chain(CLIPPED, scalars), "sgd": optax.sgd(1e-3)}
+    for dtype, size, leaves in itertools.product(
+        ("float32", "bfloat16"), (10**3, 10**6, 10**7), (1, 100)
+    ):
+        grads = random_tree(size, leaves, dtype)
+        calls = {
+            n: repeated_update(o, grads) for n, o in (peers | {"peer": CLIPPED}).items()
+        }
+        times = timings(calls, rounds=61)
+        ratios = [ratio(times, name, "peer") for name in peers]
+        yield [dtype, f"{size:,}", leaves, duration(times["peer"]), *ratios]
 
 
 def separable(x: jax.Array, centre: jax.Array) -> jax.Array:
@@ -126,15 +132,21 @@ def sweep_rows() -> Rows:
     ells, sweep = barrier_ells(10_000), barrier_sweep(100)
     fields = np.transpose(jax.tree.leaves(ells)).tolist()
     loop = lambda: [scipy_run(*lane) for lane in fields]
+    points = jax.jit(lambda ells: sweep(ells).params)
 
-    def ours(x64: bool) -> jax.Array:
+    def ours(x64: bool, whole: bool) -> jax.Array:
         with jax.enable_x64(x64):
-            return sweep(ells).params
+            return sweep(ells).params if whole else points(ells)
 
-    calls = {"scipy": loop, "float32": lambda: ours(False), "float64": lambda: ours(True)}
-    times, expected = timings(calls, rounds=3, seconds=0.5), loop()
-    for name in ("float32", "float64"):
-        error = np.max(np.abs(np.asarray(calls[name]()) / expected - 1))
+    calls = {
+        f"float{64 if x64 else 32}, {'whole result' if whole else 'final points'}": (
+            functools.partial(ours, x64, whole)
+        )
+        for x64, whole in itertools.product((False, True), repeat=2)
+    }
+    times, expected = timings(calls | {"scipy": loop}, rounds=5, seconds=0.5), loop()
+    for name, call in calls.items():
+        error = np.max(np.abs(np.asarray(call()) / expected - 1))
         speedup = math.floor(ratio(times, "scipy", name))
         yield [
             name,
@@ -177,11 +189,11 @@ def compile_times(programs: dict[str, Any], rounds: int) -> dict[str, np.ndarray
 
 def compile_rows() -> Rows:
     fun = lambda tree, _: sum(jnp.sum(jnp.exp(x) - x) for x in tree)
-    for leaves, rounds in ((10, 7), (1000, 3)):
-        tree = random_tree(100 * leaves, leaves)
+    for leaves, size, rounds in ((10, 100, 9), (10, 100_000, 9), (1000, 100, 3)):
+        tree = random_tree(size * leaves, leaves)
         update = lambda o, tree=tree: (updater(o), (tree, o.init(tree), tree))
         times = compile_times({"peer": update(CLIPPED), "ours": update(OURS)}, rounds)
-        yield [f"update, {leaves:,} leaves", "clipped SGD", *_versus(times)]
+        yield [f"update, {leaves:,} leaves of {size:,}", "clipped SGD", *_versus(times)]
     tree = random_tree(1000, 10)
     run = lambda optimizer, steps: (driver(fun, optimizer, steps), (tree, None))
     times = compile_times({"peer": run(CLIPPED, 100), "ours": run(OURS, 100)}, 5)
@@ -195,13 +207,17 @@ def _versus(times: dict[str, np.ndarray]) -> list[Any]:
 
 
 def main() -> None:
-    columns = [
-        f"{d}: {c}" for d in ("float32", "bfloat16") for c in ("clipped", "ours", "SGD")
-    ]
-    table("Update and apply", ["Parameters", "Leaves", *columns], update_rows())
+    header = ["dtype", "Parameters", "Leaves", "Clipped SGD", "Ours", "With state", "SGD"]
+    table("Update and apply", header, update_rows())
     header = ["Loss", "Parameters", "Bare scan", "`minimize`, clipped", "`minimize`, ours"]
     table("One step of `minimize`", header, minimize_rows())
-    header = ["Precision", "SciPy loop", "Sweep", "Speed-up", "Largest relative difference"]
+    header = [
+        "Sweep returns",
+        "SciPy loop",
+        "Sweep",
+        "Speed-up",
+        "Largest relative difference",
+    ]
     table("10,000 values of ℓ × 100 steps", header, sweep_rows())
     header = ["Parameters", "Lanes", "100 steps", "Whole result", "Trace unused"]
     table("Stopping at step 100 of 100,000", header, idle_rows())

@@ -17,7 +17,15 @@ from optax_ell._local_ell import fit_exponent, mean_step
 from optax_ell._norm import norm_dtype, tree_norm
 from optax_ell._search import Line, search
 from optax_ell._secant import Pair
-from optax_ell._vectors import cast_like, combine, conjugate, divide, dot, widen_tree
+from optax_ell._vectors import (
+    cast_like,
+    combine,
+    conjugate,
+    divide,
+    dot,
+    magnitude,
+    widen_tree,
+)
 
 # A step aims to leave this much of the gradient. At 0 it would be infinite for rho ≥ 1.
 _AIM = 0.05
@@ -79,8 +87,9 @@ def adaptive_ell_gd(
     fallen enough, so f never rises by more than rounding.
 
     Like Optax's line searches, `update` needs `params`, `value`, `grad` and `value_fn`,
-    and passes on the keywords that `value_fn` names. Put it last in a chain. It is
-    meant for deterministic losses, and reverse-mode `grad` can't go through it.
+    and passes on the keywords that `value_fn` names. Put it last in a chain, with
+    nothing before it that rescales gradients. It is meant for deterministic losses.
+    Forward-mode derivatives go through it; for reverse mode, use `ell_gd`.
 
     Args:
         learn_exponent: If False, hold rho at 0 and learn only the scale.
@@ -187,10 +196,11 @@ def _update(
 
     same_function = jnp.abs(value - state.value) <= noise(value)
     lowest = jnp.where(same_function, jnp.minimum(state.lowest_value, value), value)
-    slope, ceiling = -dot(unit, direction), jnp.maximum(lowest + noise(lowest), value)
-    line = Line(evaluate, params, direction, value, s, slope, noise(value), ceiling)
+    ceiling = jnp.maximum(lowest + noise(lowest), value)
+    nothing = optax.tree.zeros_like(updates)
+    line = Line(evaluate, params, direction, value, s, unit, nothing, noise(value), ceiling)
     still_stuck = (state.stalled == 1) & same_function & (jnp.abs(drift - 1) < eps**0.5)
-    enabled = jnp.isfinite(value) & (slope > 0) & ~still_stuck
+    enabled = jnp.isfinite(value) & (dot(unit, direction) < 0) & ~still_stuck
     trial, count = search(line, first, fallback, enabled)
 
     new_grad = free(conjugate(trial.grad))
@@ -199,10 +209,10 @@ def _update(
     pair, softness = last.following(step, change, along, trial.length / secant)
     secant = trial.length * softness * (new_s / s)
     curved = (pair.cosine > np.finfo(dtype).eps ** 0.5) & jnp.isfinite(secant)
-    secant = jnp.where(curved, secant, _GROWTH * trial.length * trial.distance)
+    secant = jnp.where(curved, secant, _GROWTH * trial.length * magnitude(step))
 
     aligned = dot(unit, new_grad) > _ALIGNED * (new_s / s)
-    rho = fit_exponent(trial.end, trial.mean, line.noise / s / (trial.length * slope))
+    rho = fit_exponent(trial.end, trial.mean, line.noise / s / (trial.length * trial.slope))
     rho = jnp.where(curved & aligned & learn_exponent, rho, 0)
     # ℓ's scale makes the mean of 1/ℓ over this step equal the secant's ⟨s, y⟩/⟨y, y⟩.
     past = mean_step(rho, -jnp.log(jnp.where(rho > 0, trial.end, 1)))
@@ -232,6 +242,5 @@ def _update(
         num_trials=count,
         stalled=~jnp.isfinite(value + s) | (usable & (last.cosine <= 0)),
     )
-    outcome = (trial.update, moved), (optax.tree.zeros_like(trial.update), stayed)
-    choose = lambda a, b, like: jnp.where(trial.accepted, *cast_like((a, b), (like, like)))
-    return jax.tree.map(choose, *outcome, (updates, state))
+    state = tree_where(trial.accepted, cast_like(moved, state), cast_like(stayed, state))
+    return tree_where(trial.accepted, trial.update, nothing), state

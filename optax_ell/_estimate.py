@@ -12,8 +12,8 @@ from optax_ell._checks import check_key, is_traced
 from optax_ell._curvature import measure_curvature
 from optax_ell._fit import check_fit_options, fit_ell
 from optax_ell._minimize import minimize
-from optax_ell._problem import check_args
-from optax_ell._result import Iterate, Status
+from optax_ell._problem import as_params, call_compiled, check_args
+from optax_ell._result import Result, Status
 
 
 def estimate_ell(
@@ -54,18 +54,20 @@ def estimate_ell(
     >>> print(f"{ell.rho:.1f}")
     2.0
     """
-    key, args = check_key(key), check_args(args)
     check_fit_options(margin, rho)
 
-    def measure(point: Iterate) -> tuple[jax.Array, jax.Array]:
-        fresh = jax.random.fold_in(key, point.num_steps)
-        options: dict[str, Any] = {"args": args, "num_products": num_products}
-        return measure_curvature(fun, point.params, key=fresh, **options)
+    def descend(params: optax.Params, key: jax.Array, args: tuple[Any, ...]) -> Result:
+        measure = lambda it: measure_curvature(
+            fun,
+            it.params,
+            key=jax.random.fold_in(key, it.num_steps),
+            args=args,
+            num_products=num_products,
+        )
+        options: dict[str, Any] = {"max_steps": max_steps, "tol": 0.0, "args": args}
+        return minimize(fun, params, adaptive_ell_gd(), record=measure, **options)
 
-    optimizer = adaptive_ell_gd()
-    result = minimize(
-        fun, params, optimizer, max_steps=max_steps, tol=0.0, args=args, record=measure
-    )
+    result = call_compiled(descend, as_params(params), check_key(key), check_args(args))
     if not is_traced(result.status):
         if result.status == Status.NON_FINITE:
             raise ValueError(result.message)

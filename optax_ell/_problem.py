@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_ell._result import Result
 from optax_ell._vectors import conjugate
 
 Loss = Callable[..., tuple[jax.Array, Any]]
@@ -23,6 +24,8 @@ class Evaluation(NamedTuple):
 
 def as_params(params: Any) -> optax.Params:
     """Converts every leaf to a strongly typed floating or complex array."""
+    if isinstance(params, Result):
+        raise TypeError("`params` is a `Result`. Pass `result.params`.")
 
     def convert(leaf: Any) -> jax.Array:
         if not isinstance(leaf, int | float | complex | np.number | np.ndarray | jax.Array):
@@ -48,7 +51,7 @@ def as_loss(fun: Any, has_aux: bool) -> Loss:
         if not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
             raise TypeError(
                 f"`fun` must return a scalar, got a {type(value).__name__}. If it "
-                "returns (loss, aux), pass `has_aux=True`."
+                "returns (loss, aux), drop aux, or give `minimize` `has_aux=True`."
             )
         value = jnp.asarray(value)
         if value.ndim:

@@ -51,8 +51,9 @@ def ratio(ell: Ell, *, grad_bound: ArrayLike | None = None) -> jax.Array:
     bound = as_float(grad_bound)
     if isinstance(ell, Exponential):
         # r = 1 + (1 − l0/ℓ(s))·(4eˢ − 1), and both factors increase with s.
-        share = 1 - jnp.asarray(ell.l0, bound.dtype) / ell(bound)
-        return 1 + share * jnp.where(share == 0, 0, 4 * jnp.exp(bound) - 1)
+        l0, l1 = (jnp.asarray(x, bound.dtype) for x in (ell.l0, ell.l1))
+        log_odds = jnp.log(l1) - jnp.log(l0) + 2 * jnp.log(bound) + bound
+        return 1 + jnp.exp(jax.nn.log_sigmoid(log_odds) + bound) * (4 - jnp.exp(-bound))
     octaves = np.arange(-_OCTAVES * _CELLS_PER_OCTAVE, 1) / _CELLS_PER_OCTAVE
     edges = bound * np.append(0, 2**octaves).astype(bound.dtype)
     low, high = evaluate(ell, edges[:-1]), evaluate(ell, 2 * edges[1:])

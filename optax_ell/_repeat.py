@@ -65,9 +65,8 @@ def repeat(
 
         return jax.lax.scan(step, carry, jnp.arange(size, dtype=jnp.uint32))
 
-    return _derived_from(with_while, with_scan)(
-        closed.consts, carry, count.astype(jnp.uint32)
-    )
+    loop = _derived_from(with_while, with_scan)
+    return loop(closed.consts, carry, count.astype(jnp.uint32))
 
 
 def _derived_from(
@@ -86,16 +85,12 @@ def _derived_from(
         }
 
         def partial(varied: dict[int, Any]) -> T:
-            return twin(
-                *jax.tree.unflatten(
-                    structure, (varied.get(i, x) for i, x in enumerate(inputs))
-                )
-            )
+            merged = [varied.get(i, x) for i, x in enumerate(inputs)]
+            return twin(*jax.tree.unflatten(structure, merged))
 
         outputs, linear = jax.linearize(partial, {i: inputs[i] for i in moving})
-        return outputs, linear(
-            jax.tree.map(lambda t: jnp.where(keep(outputs), t, 0), moving)
-        )
+        kept = {i: jnp.where(keep(outputs), tangent, 0) for i, tangent in moving.items()}
+        return outputs, linear(kept)
 
     wrapped = jax.custom_jvp(function)
     wrapped.defjvp(jvp, symbolic_zeros=True)

@@ -46,13 +46,21 @@ _MESSAGES = {
         "smaller learning rate, or `adaptive_ell_gd`."
     ),
     Status.STALLED: (
-        "The run stalled: its updates are zero or lost in rounding. Use float64, raise "
-        "`tol`, or take longer steps with a smaller ℓ."
+        "The run stalled: its updates are zero or lost in rounding. Near a solution, "
+        "raise `tol`, scale `fun` to order 1 or use float64. Otherwise ℓ may be far too "
+        "large, `fun` non-smooth or unbounded below, or the optimizer may freeze or "
+        "decay parameters, which the gradient of `fun` doesn't show."
     ),
 }
 _BAD_START = (
     "The start has a non-finite value, gradient or parameter, so no step was taken. "
-    "Choose `params` inside the domain of `fun`, or use float64 if it overflows."
+    "Choose `params` inside the domain of `fun`, where it is differentiable, or use "
+    "float64 if it overflows."
+)
+_ROSE = (
+    "The value ended above its start. Check that the chain negates the gradient exactly "
+    "once: `ell_gd` does, `scale_by_ell_smoothness` doesn't. If it does, use a larger ℓ "
+    "or a smaller learning rate."
 )
 _ALL_STEPS_TAKEN = (
     "The steps ran out. A stochastic run converges only if `tol` is positive and a "
@@ -157,6 +165,10 @@ class Result:
         texts[np.ravel(self._bad_start)] = _BAD_START
         if self.stochastic:
             texts[codes == Status.MAX_STEPS] = _ALL_STEPS_TAKEN
+        else:
+            start = np.ravel(self.trace.value[..., 0]).astype(float)
+            rose = np.ravel(self.value) > start + 0.01 * np.abs(start)
+            texts[rose & (codes == Status.MAX_STEPS)] = _ROSE
         if not np.ndim(self.status):
             return str(texts[0])
         groups = Counter(zip(codes.tolist(), texts, strict=True))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_ell._vectors import cast_like, combine, conjugate, divide, dot, magnitude
+from optax_ell._vectors import cast_like, combine, conjugate, divide, dot
 
 MAX_TRIALS = 40
 SUFFICIENT_DECREASE = 1e-4  # Armijo's usual fraction of the first-order decrease.
@@ -22,7 +22,8 @@ class Line(NamedTuple):
     direction: optax.Updates
     value: jax.Array
     grad_norm: jax.Array
-    slope: jax.Array  # The rate of descent at `params`.
+    unit_grad: optax.Updates
+    no_update: optax.Updates  # Zeros, in the dtypes that an update must have.
     noise: jax.Array  # Changes in f below this may be rounding.
     ceiling: jax.Array  # No value above this is accepted.
 
@@ -31,10 +32,10 @@ class Trial(NamedTuple):
     """A point on the line. `mean` and `end` are slopes relative to the start's."""
 
     length: jax.Array
-    distance: jax.Array  # ‖update‖ / length.
     update: optax.Updates
     value: jax.Array
     grad: optax.Updates
+    slope: jax.Array  # The rate of descent at the start, per unit of `length`.
     mean: jax.Array
     end: jax.Array
     accepted: jax.Array
@@ -44,7 +45,7 @@ class _Search(NamedTuple):
     trial: Trial
     tried: jax.Array
     length: jax.Array
-    too_short: jax.Array  # The longest trial that was lost in rounding.
+    too_short: jax.Array  # The longest trial that rounding left with no descent.
     too_long: jax.Array  # The shortest trial that was rejected.
 
 
@@ -63,7 +64,7 @@ def search(
 
     def attempt(state: _Search) -> _Search:
         trial = _try(line, state.length)
-        count, length, moved = state.tried + 1, state.length, trial.distance != 0
+        count, length, moved = state.tried + 1, state.length, ~(trial.slope <= 0)
         too_short = jnp.where(moved, state.too_short, length)
         too_long = jnp.where(moved, length, state.too_long)
 
@@ -77,27 +78,28 @@ def search(
         length = jnp.where(moved & (too_short == 0), shorter, longer)
         return _Search(trial, count, length, too_short, too_long)
 
-    blank = Trial(zero, zero, nothing, line.value, nothing, zero, zero, jnp.zeros((), bool))
+    blank = Trial(zero, line.no_update, line.value, nothing, zero, zero, zero, zero > 0)
     start = _Search(blank, jnp.zeros((), jnp.int32), first, zero, zero + np.inf)
     final = jax.lax.while_loop(unfinished, attempt, start)
     return final.trial, final.tried
 
 
 def _try(line: Line, length: jax.Array) -> Trial:
+    """Judges the step that is left after rounding, which may differ from the one meant."""
     aim = cast_like(combine((1, line.params), (length, line.direction)), line.params)
     # A plain sum of stored numbers, so the caller's sum gives this very point.
-    update = jax.tree.map(jnp.subtract, aim, line.params)
+    update = cast_like(jax.tree.map(jnp.subtract, aim, line.params), line.no_update)
     value, grad = line.evaluate(optax.apply_updates(line.params, update))
-    distance = magnitude(divide(update, length))
 
-    uphill = divide(conjugate(grad), line.grad_norm)
-    end = -dot(uphill, line.direction) / line.slope
-    mean = (line.value - value) / line.grad_norm / (length * line.slope)
+    step = divide(update, length)
+    slope = -dot(line.unit_grad, step)
+    end = -dot(divide(conjugate(grad), line.grad_norm), step) / slope
+    mean = (line.value - value) / line.grad_norm / (length * slope)
     # Where rounding hides the change in f, the slopes at both ends stand in for it.
-    blurred = jnp.abs(line.value - value) <= line.noise
-    estimate = jnp.where(blurred, (1 + end) / 2, mean)
-    # `end` sums over the whole gradient, so it is finite only if every entry is.
-    finite = jnp.isfinite(value) & jnp.isfinite(end) & jnp.isfinite(distance)
-    accepted = finite & (distance > 0) & (value <= line.ceiling)
-    accepted &= estimate >= SUFFICIENT_DECREASE
-    return Trial(length, distance, update, value, grad, estimate, end, accepted)
+    mean = jnp.where(jnp.abs(line.value - value) <= line.noise, (1 + end) / 2, mean)
+    # A sum over a whole tree is finite only if every entry is.
+    finite = jnp.isfinite(value) & jnp.isfinite(end) & jnp.isfinite(slope)
+    lower = (mean >= SUFFICIENT_DECREASE) & (value <= line.ceiling)
+    return Trial(
+        length, update, value, grad, slope, mean, end, finite & (slope > 0) & lower
+    )

@@ -24,7 +24,7 @@ class Pair(NamedTuple):
         return cls(step, change, dot(step, change))
 
     def direction(self, grad: Any) -> tuple[Any, jax.Array]:
-        """−H·grad, where H is the identity after one BFGS update by this pair.
+        """−H·grad, where H is memoryless BFGS's inverse Hessian over its ⟨s, y⟩/⟨y, y⟩.
 
         Also returns the multiple of `step` in it that only corrects that step's length.
         """

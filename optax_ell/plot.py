@@ -57,11 +57,10 @@ def convergence(
         for lane in np.ndindex(result.status.shape):
             steps = np.arange(trace.first_step[lane], result.num_steps[lane] + 1)
             curve = curves[lane][: len(steps)] - (minimum or 0)
-            alpha = 0.5 if lane else 1
-            (line,) = ax.plot(steps, curve, alpha=alpha, **style)
-            style = {"color": line.get_color()}
             if result.status[lane] == Status.NON_FINITE:
-                ax.plot(steps[-1], curve[-1], "x", markersize=9, zorder=3, **style)
+                style |= {"marker": "x", "markevery": [-1], "zorder": 3}
+            (line,) = ax.plot(steps, curve, alpha=0.5 if lane else 1, **style)
+            style = {"color": line.get_color()}
     ax.set_yscale("log", nonpositive="mask")
     name = _LABELS["grad_norm"] if minimum is None else "f − f*"
     estimated = any(result.stochastic for _, result in runs)
@@ -102,8 +101,9 @@ def sweep(
         lanes[1:],
     ]:
         raise ValueError(
-            f"`result` needs two lane axes, and has {lanes}. Name the values along each "
-            "of them in order, as in `sweep(result, l1=l1s, rho=rhos)`."
+            f"`result` has lanes {lanes}, and the keywords have shapes "
+            f"{[np.shape(x) for x in parameters.values()]}. Give two lane axes, and their "
+            "values in the order of the axes, as in `sweep(result, l1=l1s, rho=rhos)`."
         )
     if color not in _LABELS:
         raise ValueError(f"`color` must be one of {list(_LABELS)}, got {color!r}.")

@@ -60,6 +60,40 @@ def test_the_guarantee(x64_on):
     assert np.all(f <= np.minimum.accumulate(f, axis=1) + noise)
 
 
+def test_at_the_rounding_floor_steps_still_descend_and_runs_end():
+    rng = np.random.default_rng(0)
+    roots, centres = rng.normal(size=(200, 3, 3)), 10 ** rng.uniform(-3, 3, (200, 3))
+
+    @jax.vmap
+    def go(root, centre):
+        fun = lambda x: half_square(root @ (x - centre)) + 0.1 * x.sum()
+        result = run(fun, jnp.zeros(3), 400, tol=1e-7)
+        return result.status, result.trace.records[0], result.trace.records[1].grad
+
+    status, x, grads = jax.device_get(go(roots, centres))
+    steps = np.diff(x.astype(float), axis=1)[:, 1:]
+    terms = grads[:, 1:-1] * steps
+    assert np.all(terms.sum(axis=2) <= 1e-6 * np.abs(terms).sum(axis=2))
+    assert np.mean(status == oe.Status.MAX_STEPS) < 0.02
+
+
+def test_with_narrower_gradients_the_tested_point_is_the_applied_one():
+    fun = lambda x: -x - 1e-6 * jnp.log(1 - x)
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = jax.value_and_grad(fun)(x)
+        grad = grad.astype("bfloat16")
+        update, state = ADAPTIVE.update(
+            grad, state, x, value=value, grad=grad, value_fn=fun
+        )
+        assert update.dtype == "bfloat16"
+        return (x + update, state), (fun(x + update), state.value)
+
+    go = jax.vmap(lambda x: jax.lax.scan(step, (x, ADAPTIVE.init(x)), length=30)[1])
+    np.testing.assert_array_equal(*go(jnp.linspace(-3, 0.9, 200)))
+
+
 @pytest.mark.parametrize("has_aux", [False, True])
 def test_an_accepted_first_trial_costs_one_evaluation(has_aux):
     fun = Counted(lambda x: (rosenbrock(x), x) if has_aux else rosenbrock(x))

@@ -214,6 +214,7 @@ def test_optimistix(optimizer):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
 def test_a_checkpoint_continues_identically(optimizer, tmp_path):
     import orbax.checkpoint as ocp
     from flax import serialization

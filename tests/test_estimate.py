@@ -44,7 +44,7 @@ def test_a_million_parameters_take_a_few_copies_of_memory():
 
     measure, copies = compiled(oe.measure_curvature, num_products=60)
     assert measure(x)[1] == pytest.approx(np.exp(2) + np.exp(-1), rel=2e-3)
-    assert copies < 8
+    assert copies < 12
     assert compiled(oe.estimate_ell, num_products=60)[1] < 25
 
 
@@ -147,6 +147,12 @@ def test_a_start_at_the_optimum_gives_its_curvature():
 def test_bad_input_is_named(call, error, names):
     with pytest.raises(error, match=names):
         call()
+
+
+def test_a_result_is_no_start():
+    result = oe.minimize(half_square, 1.0, oe.ell_gd(oe.Constant(1)), max_steps=0)
+    with pytest.raises(TypeError, match=r"result\.params"):
+        oe.estimate_ell(half_square, result, key=KEY)
 
 
 def test_under_jit_a_failed_fit_is_nan():

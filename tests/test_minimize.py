@@ -126,6 +126,11 @@ def test_a_stalled_run_is_no_success(start, optimizer):
     assert "stalled" in result.message
 
 
+def test_a_run_that_goes_uphill_is_not_told_to_go_on():
+    uphill = oe.scale_by_ell_smoothness(oe.Affine(1, 1))
+    assert "negates" in oe.minimize(half_square, 1.0, uphill, max_steps=5).message
+
+
 def test_pauses_and_oscillations_are_no_stall():
     paused = oe.minimize(half_square, 9.0, optax.MultiSteps(GD, 4), max_steps=11)
     flipping = oe.minimize(half_square, 9.0, optax.sgd(2.0), max_steps=10)

@@ -28,7 +28,7 @@ def test_a_curve_ends_where_its_run_did(sweep):
 def test_many_results_get_one_label_each_and_failures_a_cross(sweep):
     ax = oe.plot.convergence({"sweep": sweep, "one": lane(sweep, 1, 0)})
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["sweep", "one"]
-    assert sorted(line.get_marker() for line in ax.lines) == ["None"] * 7 + ["x"] * 2
+    assert sorted(line.get_marker() for line in ax.lines) == ["None"] * 5 + ["x"] * 2
     assert len(oe.plot.convergence([lane(sweep, 1), lane(sweep, 2)]).lines) == 4
 
 

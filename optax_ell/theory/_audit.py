@@ -64,10 +64,16 @@ class Audit:
                 f"Refuted: the gradient norm rose at step {self.first_rise}. "
                 "Either f is not convex or ℓ is too small."
             )
-        how = f"fell short of its promised decrease by {float(self.shortfall):.3g}"
         if self.shortfall == np.inf:
-            how = "began or ended outside the domain"
-        return f"Refuted: step {self.first_failure} {how}. Use a larger ℓ."
+            return (
+                f"Failed: step {self.first_failure} began or ended outside the domain. "
+                "If the start was inside it, use a larger ℓ."
+            )
+        return (
+            f"Refuted: step {self.first_failure} fell short of its promised decrease by "
+            f"{float(self.shortfall):.3g}. Use a larger ℓ. (This assumes the full steps "
+            "of `ell_gd(ell)`; a shorter step, as of `ell_sgd`, falls short too.)"
+        )
 
     def __repr__(self) -> str:
         if not is_readable(self, self.first_failure):
@@ -101,8 +107,8 @@ def audit(
     >>> print(oe.theory.audit(ell, result, convex=True).holds)
     True
     """
-    check_ell(ell, scalar=False)
     _check_result(result)
+    check_ell(ell, scalar=False)
     if value_error is not None:
         check_real("value_error", value_error, at_least=0)
 
@@ -126,7 +132,10 @@ def audit(
 
 def _check_result(result: Any) -> None:
     if not isinstance(result, Result):
-        raise TypeError(f"`result` must be what `minimize` returned, got {result!r}.")
+        raise TypeError(
+            f"`result` must be what `minimize` returned, got a {type(result).__name__}. "
+            "Call `audit(ell, result)`."
+        )
     ours = lambda x: isinstance(x, ScaleByEllSmoothnessState)
     if result.stochastic or not any(map(ours, jax.tree.leaves(result.opt_state, ours))):
         raise ValueError(

@@ -15,8 +15,6 @@ from optax_ell._step import Options, check_norms, integrate, nan_unless
 from optax_ell._vectors import dot
 
 _NODES_PER_OCTAVE = 32
-# From the left, Newton's method gains about one factor e of ℓ a step until it is close.
-_NEWTON_STEPS = 64
 
 
 def q(ell: Ell, change: ArrayLike, grad_norm: ArrayLike) -> jax.Array:
@@ -115,15 +113,15 @@ def _elementwise(
     return jax.lax.map(one, stacked).reshape(arrays[0].shape)
 
 
-def _edges(ell: Ell, a: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """0 and the powers of two, and the index of the last before ℓ(a + v) overflows."""
+def _edges(ell: Ell, a: jax.Array) -> jax.Array:
+    """0 and the powers of two, held at the last before ℓ(a + v) overflows."""
     info = np.finfo(a.dtype)
     powers = np.append(0, 2.0 ** np.arange(info.minexp + 24, info.maxexp - 1))
     edges = jnp.asarray(powers, a.dtype)
     # The headroom keeps 1/ℓ and its derivatives normal.
     values = jax.lax.stop_gradient(evaluate(ell, a + edges))
     last = jnp.maximum(jnp.sum(values < info.max / 2**12) - 1, 0)
-    return jnp.minimum(edges, edges[last]), last
+    return jnp.minimum(edges, edges[last])
 
 
 def _panels(
@@ -133,7 +131,7 @@ def _panels(
     nodes, weights = (x.astype(a.dtype)[None] for x in legendre(_NODES_PER_OCTAVE))
     low, width = low.reshape(-1, 1), (high - low).reshape(-1, 1)
     v = low + width * nodes
-    values = evaluate(ell, a + v)
+    values = jnp.minimum(evaluate(ell, a + v), np.finfo(a.dtype).max)
     terms = nan_unless(values > 0, _quotient(width, values) * weights * v**power)
     return jnp.sum(terms, axis=1).reshape(high.shape)
 
@@ -145,36 +143,41 @@ def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def _q(ell: Ell, a: jax.Array, z: jax.Array, power: int = 0) -> jax.Array:
-    edges, _ = _edges(ell, a)
+    edges = _edges(ell, a)
     edges = jnp.where(edges <= z, edges, z)
     return jnp.sum(_panels(ell, a, edges[:-1], edges[1:], power))
 
 
 def _q_max(ell: Ell, a: jax.Array) -> jax.Array:
-    edges, last = _edges(ell, a)
-    panels = _panels(ell, a, edges[:-1], edges[1:])
-    before, final = panels[last - 2], panels[last - 1]
-    # The octaves of a power of s form a geometric series.
-    shrink = _quotient(final, jnp.where(before > 0, before, 1))
-    finite = shrink < 1 - 64 * np.finfo(a.dtype).eps
-    tail = final * shrink / jnp.where(finite, 1 - shrink, 1)
-    return jnp.sum(panels) + jnp.where(finite, tail, np.inf)
+    edges = _edges(ell, a)
+    # The tail is that of a power of s: the steeper of ℓ's slopes here and an octave back.
+    end = a + edges[-1]
+    value, rise = jax.jvp(lambda s: evaluate(ell, s), (end,), (end,))
+    octave = jnp.log2(_quotient(value, evaluate(ell, end / 2)))
+    excess = jnp.maximum(_quotient(rise, value), octave) - 1
+    endless = excess < 64 * np.finfo(a.dtype).eps
+    tail = _quotient(end, value) / jnp.where(endless, 1, excess)
+    tail = jnp.where(endless, np.inf, jnp.where(jnp.isnan(tail), 0, tail))
+    return jnp.sum(_panels(ell, a, edges[:-1], edges[1:])) + tail
 
 
 def _q_inverse(ell: Ell, a: jax.Array, t: jax.Array) -> jax.Array:
-    edges, _ = _edges(ell, a)
+    edges = _edges(ell, a)
     table = jnp.cumsum(jnp.append(0, _panels(ell, a, edges[:-1], edges[1:])))
     reachable = t < table[-1]
     t = jnp.where(reachable, t, 0)
     index = jnp.maximum(jnp.sum(table < t) - 1, 0)
-    low, high = edges[index], edges[index + 1]
+    low = edges[index]
 
-    def newton(_: int, z: jax.Array) -> jax.Array:
-        rest = t - table[index] - _panels(ell, a, low, z)
-        return jnp.clip(z + rest * evaluate(ell, a + z), low, high)
+    def bisect(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        middle = ends[0] + (ends[1] - ends[0]) / 2
+        short = table[index] + _panels(ell, a, low, middle) < t
+        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
 
-    z = jax.lax.stop_gradient(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, low))
-    # One more step, of length 0, carries the derivative of the implicit function.
+    digits = np.finfo(a.dtype).nmant + 1
+    _, z = jax.lax.fori_loop(0, digits, bisect, (low, edges[index + 1]))
+    z = jax.lax.stop_gradient(jnp.where(t > 0, z, 0))
+    # A Newton step of length 0 carries the derivative of the implicit function.
     last = (t - _q(ell, a, z)) * jax.lax.stop_gradient(evaluate(ell, a + z))
     z = jnp.where(reachable, z + (last - jax.lax.stop_gradient(last)), np.inf)
     return nan_unless(~jnp.isnan(table[-1]), z)

@@ -130,7 +130,8 @@ def stochastic_budget(
         tol: The gradient norm to reach.
         sigma: The noise level σ of one sample: E exp(‖∇f(x; ξ) − ∇f(x)‖²/σ²) ≤ e.
         failure_probability: δ, between 0 and 1.
-        grad_bound: As in `steps_nonconvex`. Pass the same one to `ell_sgd`.
+        grad_bound: A bound on ‖∇f‖ at every iterate, needed as in `steps_nonconvex`.
+            Noise can raise the norm, even if f is convex. Pass `ell_sgd` the same bound.
 
     >>> import optax_ell as oe
     >>> oe.theory.stochastic_budget(

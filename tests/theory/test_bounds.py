@@ -45,6 +45,34 @@ def test_against_mpmath(x64, ell):
     close(theory.sure_decrease(ell, s), decrease)
 
 
+@pytest.mark.parametrize(
+    ("ell", "a", "exact"),
+    [
+        (oe.Power(1, 1, 2), 1e17, 1e-17),
+        (oe.Power(1, 1, 8), 1.5e4, 1.5e4**-7 / 7),
+        (oe.Exponential(1, 1), 70.0, float(mpmath.expint(2, 70) / 70)),
+        (oe.Power(1, 1, 2), 1e30, 0),  # Here ℓ overflows, and 0 is the safe answer.
+    ],
+)
+def test_q_max_where_ell_is_about_to_overflow(ell, a, exact):
+    assert 0.99 * exact <= theory.q_max(ell, a) <= 1.0001 * exact
+
+
+def test_q_inverse_gets_past_a_kink(x64):
+    ell = lambda s: 1 + 100 * jnp.maximum(s - 1.5, 0)
+    z = np.array([1.4, 1.81, 17.0])
+    t = np.minimum(z, 1.5) + np.log(ell(z)) / 100
+    np.testing.assert_allclose(theory.q(ell, theory.q_inverse(ell, t, 0.0), 0.0), t, 1e-9)
+    np.testing.assert_allclose(theory.q(ell, z, 0.0), t, rtol=1e-2)
+
+
+@pytest.mark.parametrize(("l1", "bound"), [(1e-20, 20), (1e-30, 40), (0.5, 3)])
+def test_the_ratio_of_a_faint_exponential(l1, bound):
+    ell = oe.Exponential(1, l1)
+    exact = float(exact_ell(ell)(2 * bound) / exact_ell(ell)(bound))
+    np.testing.assert_allclose(theory.ratio(ell, grad_bound=bound), exact, rtol=1e-4)
+
+
 def test_beyond_q_max_there_is_no_bound():
     ell = oe.Power(1, 1, 2)
     assert theory.q_inverse(ell, 1.6, 0.0) == np.inf
