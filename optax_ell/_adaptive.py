@@ -23,7 +23,6 @@ from optax_ell._vectors import (
     conjugate,
     divide,
     dot,
-    magnitude,
     widen_tree,
 )
 
@@ -200,7 +199,8 @@ def _update(
     nothing = optax.tree.zeros_like(updates)
     line = Line(evaluate, params, direction, value, s, unit, nothing, noise(value), ceiling)
     still_stuck = (state.stalled == 1) & same_function & (jnp.abs(drift - 1) < eps**0.5)
-    enabled = jnp.isfinite(value) & (dot(unit, direction) < 0) & ~still_stuck
+    usable = jnp.isfinite(s) & (s > 0)
+    enabled = jnp.isfinite(value) & usable & ~still_stuck
     trial, count = search(line, first, fallback, enabled)
 
     new_grad = free(conjugate(trial.grad))
@@ -209,7 +209,7 @@ def _update(
     pair, softness = last.following(step, change, along, trial.length / secant)
     secant = trial.length * softness * (new_s / s)
     curved = (pair.cosine > np.finfo(dtype).eps ** 0.5) & jnp.isfinite(secant)
-    secant = jnp.where(curved, secant, _GROWTH * trial.length * magnitude(step))
+    secant = jnp.where(curved, secant, _GROWTH * trial.length * trial.slope)
 
     aligned = dot(unit, new_grad) > _ALIGNED * (new_s / s)
     rho = fit_exponent(trial.end, trial.mean, line.noise / s / (trial.length * trial.slope))
@@ -231,7 +231,6 @@ def _update(
         stalled=jnp.zeros((), bool),
     )
     # After a failure, forget the last step. If there was none, the gradient failed.
-    usable = jnp.isfinite(s) & (s > 0)
     stayed = state._replace(
         value=value,
         grad=conjugate(grad),

@@ -18,6 +18,8 @@ from optax_ell._result import Iterate, Pauses, Result, Status, Trace
 from optax_ell._settings import Settings
 
 _RUNNING = int(Status.MAX_STEPS)  # It stays the status unless something ends the run.
+# A longer block's trace exceeds 512 bytes, and XLA then threads the tiny kernels of a step.
+_MAX_BLOCK = 64
 
 
 class Objective(Protocol):
@@ -67,7 +69,7 @@ def run(objective: Objective, start: Any, settings: Settings) -> Result:
     """
     max_steps = settings.max_steps
     sampled = settings.record is not None or settings.best_by is not None
-    size = settings.record_every if sampled else math.isqrt(max_steps)
+    size = settings.record_every if sampled else min(math.isqrt(max_steps), _MAX_BLOCK)
     size = max(1, min(size, max_steps))
     bar = ProgressBar(max_steps, size) if settings.progress and max_steps else None
 

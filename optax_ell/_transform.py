@@ -160,20 +160,20 @@ def _transformation(
     ) -> tuple[optax.Updates, ScaleByEllSmoothnessState]:
         del params, extra_args
         norm = tree_norm(updates, axis_name)
-        finite = jnp.isfinite(norm.mantissa)
+        finite = lambda: jnp.isfinite(norm.mantissa)
 
         def scalars() -> tuple[Scaled, jax.Array, jax.Array]:
             gamma = _gamma(ell, norm, options)
             multiplier = jnp.asarray(factor, gamma.mantissa.dtype)
-            step = Scaled(nan_unless(finite, gamma.mantissa * multiplier), gamma.scale)
+            step = Scaled(nan_unless(finite(), gamma.mantissa * multiplier), gamma.scale)
             return step, norm.value, gamma.value
 
-        if is_traced(finite) and has_large_leaves(updates):
+        if is_traced(norm) and has_large_leaves(updates):
             # The branch is for speed. Beside large arrays XLA hands tiny kernels from
-            # thread to thread, but inside a branch it runs them in a row.
+            # thread to thread, unless there are at most eight outside of branches.
             nan = lambda: 0 * norm.mantissa
             spoiled = lambda: (Scaled(nan(), nan()), norm.mantissa, nan())
-            step, *seen = jax.lax.cond(any_lane(finite), scalars, spoiled)
+            step, *seen = jax.lax.cond(any_lane(finite()), scalars, spoiled)
         else:
             step, *seen = scalars()
         state = ScaleByEllSmoothnessState(*(x.astype(state.grad_norm.dtype) for x in seen))
