@@ -40,6 +40,8 @@ def check_real(
     hint: str = "",
 ) -> None:
     """Requires finite real numbers within the given bound."""
+    if type(value) is int:  # NumPy has no integer type for a large one.
+        value = float(value)
     array = value if is_traced(value) else np.asarray(value)
     if not is_real(getattr(array, "dtype", object)):
         raise TypeError(f"`{name}` must be a real number, got {value!r}. {hint}".strip())

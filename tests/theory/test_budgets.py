@@ -70,7 +70,7 @@ def test_a_jump_between_grid_points_is_not_missed():
 
 
 def test_astronomical_counts_are_exact_python_integers():
-    count = theory.steps_nonconvex(oe.Constant(3), gap=1e100, tol=1e-200)
+    count = theory.steps_nonconvex(oe.Constant(3), gap=10**100, tol=1e-200)
     assert type(count) is int
     assert count / (6 * 10**500) == pytest.approx(1, rel=1e-9)
     ell = oe.Exponential(1, 1)
