@@ -164,7 +164,8 @@ def test_rescaling_f_or_x_changes_little(x64_on, shifted):
         result = scaled(*10.0 ** np.array([[0, 6, -6, 0, 0], [0, 0, 0, 6, -6]]))
     assert result.success.all()
     counts = [evaluations(lane(result, i)) for i in range(5)]
-    assert max(counts) <= min(counts) + (15 if shifted else 3)
+    # Rounding in float32 can tip a borderline trial, which costs a few evaluations.
+    assert max(counts) <= min(counts) + (15 if shifted else 3 if x64_on else 5)
 
 
 @pytest.mark.parametrize("offset", [-2.9, 1e6, 1e12])
