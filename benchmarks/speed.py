@@ -15,6 +15,7 @@ import scipy.integrate
 
 import optax_ell as oe
 from benchmarks.measure import duration, ratio, table, timings
+from examples.common import barrier
 
 CLIPPED = optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(1e-3))
 OURS = oe.ell_gd(oe.Affine(1e3, 1.0))
@@ -102,10 +103,6 @@ def minimize_rows() -> Rows:
             times = timings({n: lambda r=r, x=x, d=data: r(x, d) for n, r in runs.items()})
             ratios = [ratio(times, name, "bare") for name in ("clipped", "ours")]
             yield [fun.__name__, f"{size:,}", duration(times["bare"] / steps), *ratios]
-
-
-def barrier(x: jax.Array) -> jax.Array:
-    return -jnp.log(x) - jnp.log(0.1 - x)
 
 
 def barrier_ells(lanes: int) -> oe.Power:

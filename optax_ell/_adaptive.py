@@ -20,7 +20,6 @@ from optax_ell._secant import Pair
 from optax_ell._vectors import (
     cast_like,
     combine,
-    conjugate,
     divide,
     dot,
     widen_tree,
@@ -203,7 +202,7 @@ def _update(
     enabled = jnp.isfinite(value) & usable & ~still_stuck
     trial, count = search(line, first, fallback, enabled)
 
-    new_grad = free(conjugate(trial.grad))
+    new_grad = free(optax.tree.conj(trial.grad))
     new_s, new_grad = tree_norm(new_grad).value, divide(new_grad, s)
     step, change = divide(trial.update, trial.length), combine((1, new_grad), (-1, unit))
     pair, softness = last.following(step, change, along, trial.length / secant)
@@ -233,7 +232,7 @@ def _update(
     # After a failure, forget the last step. If there was none, the gradient failed.
     stayed = state._replace(
         value=value,
-        grad=conjugate(grad),
+        grad=optax.tree.conj(grad),
         ell_anchor=jnp.where(usable, s, state.ell_anchor),
         last_step=optax.tree.zeros_like(state.last_step),
         last_change=optax.tree.zeros_like(state.last_change),

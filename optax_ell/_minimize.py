@@ -20,7 +20,6 @@ from optax_ell._problem import (
 )
 from optax_ell._result import Iterate, Result
 from optax_ell._settings import Settings, position
-from optax_ell._vectors import conjugate
 
 
 def minimize(
@@ -100,7 +99,7 @@ class _Deterministic:
         if search is None:
             return fresh(), cursor
         value = search.value.astype(cursor.value.dtype)
-        stored = Evaluation(value, conjugate(search.grad), cursor.aux)
+        stored = Evaluation(value, optax.tree.conj(search.grad), cursor.aux)
         return lazy_where(~jnp.isfinite(value), fresh, stored), cursor
 
     def value_fn(self, step: jax.Array, cursor: Any) -> Callable[..., jax.Array]:

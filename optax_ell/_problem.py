@@ -9,7 +9,6 @@ import numpy as np
 import optax
 
 from optax_ell._result import Result
-from optax_ell._vectors import conjugate
 
 Loss = Callable[..., tuple[jax.Array, Any]]
 
@@ -71,7 +70,7 @@ def as_loss(fun: Any, has_aux: bool) -> Loss:
 
 def differentiate(loss: Loss, params: optax.Params, *args: Any) -> Evaluation:
     (value, aux), grad = jax.value_and_grad(loss, has_aux=True)(params, *args)
-    return Evaluation(value, conjugate(grad), aux)
+    return Evaluation(value, optax.tree.conj(grad), aux)
 
 
 def check_args(args: Any) -> tuple[Any, ...]:

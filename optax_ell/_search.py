@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_ell._vectors import cast_like, combine, conjugate, divide, dot
+from optax_ell._vectors import cast_like, combine, divide, dot
 
 MAX_TRIALS = 40
 SUFFICIENT_DECREASE = 1e-4  # Armijo's usual fraction of the first-order decrease.
@@ -93,7 +93,7 @@ def _try(line: Line, length: jax.Array) -> Trial:
 
     step = divide(update, length)
     slope = -dot(line.unit_grad, step)
-    end = -dot(divide(conjugate(grad), line.grad_norm), step) / slope
+    end = -dot(divide(optax.tree.conj(grad), line.grad_norm), step) / slope
     mean = (line.value - value) / line.grad_norm / (length * slope)
     # Where rounding hides the change in f, the slopes at both ends stand in for it.
     mean = jnp.where(jnp.abs(line.value - value) <= line.noise, (1 + end) / 2, mean)

@@ -31,10 +31,6 @@ def combine(*terms: tuple[Any, Any]) -> Any:
     return jax.tree.map(add, *trees)
 
 
-def conjugate(tree: Any) -> Any:
-    return jax.tree.map(jnp.conj, tree)
-
-
 def magnitude(tree: Any) -> jax.Array:
     """The norm of a tree that is scaled to about 1, so that no square overflows."""
     return jnp.sqrt(dot(tree, tree))
