@@ -139,7 +139,7 @@ def _panels(
 def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:
     """a / b, with a derivative that never forms b², which may be out of range."""
     fixed = jax.lax.stop_gradient(b)
-    return a / fixed * jnp.exp((fixed - b) / fixed)
+    return a / fixed / (1 + (b - fixed) / fixed)
 
 
 def _q(ell: Ell, a: jax.Array, z: jax.Array, power: int = 0) -> jax.Array:
@@ -177,9 +177,16 @@ def _q_inverse(ell: Ell, a: jax.Array, t: jax.Array) -> jax.Array:
     digits = np.finfo(a.dtype).nmant + 1
     _, z = jax.lax.fori_loop(0, digits, bisect, (low, edges[index + 1]))
     z = jax.lax.stop_gradient(jnp.where(t > 0, z, 0))
-    # A Newton step of length 0 carries the derivative of the implicit function.
-    last = (t - _q(ell, a, z)) * jax.lax.stop_gradient(evaluate(ell, a + z))
-    z = jnp.where(reachable, z + (last - jax.lax.stop_gradient(last)), np.inf)
+
+    def newton(z: jax.Array) -> jax.Array:
+        step = (t - _q(ell, a, z)) * evaluate(ell, a + z)
+        return z + (step - jax.lax.stop_gradient(step))
+
+    # Newton steps of length 0 carry the implicit function's derivatives: one step the
+    # first, two steps the first three. The second avoids 0, where ℓ may have none.
+    z = newton(z)
+    z = jnp.where(t > 0, newton(jnp.where(t > 0, z, edges[1])), z)
+    z = jnp.where(reachable, z, np.inf)
     return nan_unless(~jnp.isnan(table[-1]), z)
 
 

@@ -93,6 +93,13 @@ def test_derivatives(x64):
     jax.test_util.check_grads(jax.jit(blocks), inputs, order=1, modes=["rev"])
 
 
+def test_second_derivatives_match_closed_forms():
+    twice = lambda f: jax.jit(jax.grad(jax.grad(f)))(1.0)
+    by_l0 = twice(lambda l0: theory.q(oe.Constant(l0), 1.0, 0.0))  # 1/l0
+    by_t = twice(lambda t: theory.q_inverse(oe.Affine(1, 1), t, 0.0))  # eᵗ − 1
+    np.testing.assert_allclose([by_l0, by_t], [2, np.e], rtol=1e-4)
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="`change`"):
         theory.q(oe.Constant(1), -1.0, 0.0)
