@@ -1,4 +1,4 @@
-"""The docs run and are complete, imports point one way, and old states load."""
+"""The docs run and are complete, and imports point one way."""
 
 import ast
 import inspect
@@ -10,7 +10,6 @@ import matplotlib.pyplot as plt
 import pytest
 
 import optax_ell as oe
-from tests.helpers import assert_trees_close, loss, start, stepper, train
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -60,25 +59,3 @@ def test_imports_follow_the_code_map():
                     other = layer[f"{node.module}.{alias.name}".split(".")[1]]
                     assert layers.index(other) <= layers.index(own), path
                     assert (own, other) != ("Drivers", "Transformations"), path
-
-
-SAVED = {
-    "scale_by_ell_smoothness": oe.scale_by_ell_smoothness(oe.Affine(3.3, 1)),
-    "ell_gd": oe.ell_gd(oe.Affine(3.3, 1)),
-    "ell_sgd": oe.ell_sgd(oe.Affine(3.3, 1)),
-    "adaptive_ell_gd": oe.adaptive_ell_gd(),
-}
-
-
-@pytest.mark.parametrize("name", SAVED)
-def test_a_state_saved_by_version_0_1_loads_whole_and_continues(name):
-    """Each file holds (params, state) after two steps on `helpers.loss`."""
-    from flax import serialization
-
-    optimizer, saved = SAVED[name], (ROOT / f"tests/states/{name}-0.1.msgpack").read_bytes()
-    restored = serialization.from_bytes((start(), optimizer.init(start())), saved)
-    assert_trees_close(
-        serialization.to_state_dict(restored), serialization.msgpack_restore(saved), rtol=0
-    )
-    params, _ = stepper(optimizer)(*restored)
-    assert loss(params) == pytest.approx(float(loss(train(optimizer, 3)[0])), rel=1e-3)

@@ -1,0 +1,85 @@
+"""What a release saved loads whole and resumes. Never regenerate `tests/states/`."""
+
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import optax_ell as oe
+from tests.helpers import assert_trees_close, loss, start, stepper, train
+
+STATES = Path(__file__).parent / "states"
+ELL = oe.Affine(3.3, 1)
+# Each file holds (params, state) after two steps on `helpers.loss`.
+OPTIMIZERS = {
+    "scale_by_ell_smoothness-0.1": oe.scale_by_ell_smoothness(ELL),
+    "ell_gd-0.1": oe.ell_gd(ELL),
+    "ell_sgd-0.1": oe.ell_sgd(ELL),
+    "adaptive_ell_gd-0.1": oe.adaptive_ell_gd(),
+}
+
+
+def unpickle(name):
+    return pickle.loads((STATES / f"{name}.pickle").read_bytes())
+
+
+def test_pickled_families():
+    expected = [oe.Constant(2), oe.Affine(2, 3), oe.Power(2, 3, 1.5), oe.Exponential(2, 3)]
+    for saved, ell in zip(unpickle("families-0.1"), expected, strict=True):
+        assert saved == ell
+        assert oe.step_size(saved, 2.0) == oe.step_size(ell, 2.0)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_states_from_flax_and_pickle(name):
+    from flax import serialization
+
+    optimizer, saved = OPTIMIZERS[name], (STATES / f"{name}.msgpack").read_bytes()
+    restored = serialization.from_bytes((start(), optimizer.init(start())), saved)
+    assert_trees_close(
+        serialization.to_state_dict(restored), serialization.msgpack_restore(saved), rtol=0
+    )
+    assert_trees_close(unpickle(name), restored, rtol=1e-4)
+    params, _ = stepper(optimizer)(*restored)
+    assert loss(params) == pytest.approx(float(loss(train(optimizer, 3)[0])), rel=1e-3)
+
+
+def run(name, params, max_steps):
+    """The calls that made the saved results, with `start()` and two steps."""
+    optimizer = OPTIMIZERS[f"{name}-0.1"]
+    if name != "ell_sgd":
+        record = lambda it: it.value
+        return oe.minimize(loss, params, optimizer, max_steps=max_steps, record=record)
+    return oe.minimize_stochastic(
+        lambda params, rows: loss(params) * rows.mean(),
+        params,
+        optimizer,
+        np.linspace(0.5, 1.5, 8),
+        key=jax.random.key(0),
+        batch_size=4,
+        max_steps=max_steps,
+        best_by=lambda it: it.grad_norm,
+    )
+
+
+@pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
+def test_results_from_pickle_and_orbax():
+    import orbax.checkpoint as ocp
+
+    pickled = unpickle("results-0.1")
+    shapes = {name: jax.eval_shape(lambda n=name: run(n, start(), 2)) for name in pickled}
+    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    with ocp.StandardCheckpointer() as checkpointer:
+        restored = checkpointer.restore(STATES / "results-0.1.orbax", blank)
+    assert_trees_close(restored, pickled, rtol=0)
+    for name, result in restored.items():
+        assert "steps ran out" in result.message
+        resumed = run(name, result, 1)
+        assert (resumed.num_steps, resumed.trace.first_step) == (3, 2)
+        np.testing.assert_allclose(resumed.trace.value[0], result.value, rtol=1e-6)
+        if name == "adaptive_ell_gd":
+            assert resumed.value < result.value
+        else:
+            assert_trees_close(resumed.params, run(name, start(), 3).params)
