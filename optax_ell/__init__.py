@@ -1,16 +1,16 @@
 """Gradient descent for functions whose curvature grows with their gradient."""
 
 from optax_ell import plot, theory
-from optax_ell._adaptive import AdaptiveEllState, adaptive_ell_gd
-from optax_ell._curvature import measure_curvature
-from optax_ell._ell import Affine, Constant, Exponential, Power
-from optax_ell._estimate import estimate_ell
-from optax_ell._fit import fit_ell
-from optax_ell._minimize import minimize
+from optax_ell._adaptive.gd import AdaptiveEllState, adaptive_ell_gd
+from optax_ell._drivers.minimize import minimize
+from optax_ell._drivers.stochastic import minimize_stochastic
+from optax_ell._ell.families import Affine, Constant, Exponential, Power
+from optax_ell._ell.step import step_size
+from optax_ell._measure.curvature import measure_curvature
+from optax_ell._measure.estimate import estimate_ell
+from optax_ell._measure.fit import fit_ell
 from optax_ell._result import Iterate, Result, Status
-from optax_ell._step import step_size
-from optax_ell._stochastic import minimize_stochastic
-from optax_ell._transform import (
+from optax_ell._transform.gd import (
     ScaleByEllSmoothnessState,
     ell_gd,
     ell_sgd,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import optax
 
-from optax_ell._checks import is_readable
+from optax_ell._numerics.checks import is_readable
 
 
 class Status(enum.IntEnum):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from optax_ell._checks import import_extra
-from optax_ell._ell import Ell, check_ell, evaluate
+from optax_ell._ell.families import Ell, check_ell, evaluate
+from optax_ell._numerics.checks import import_extra
 from optax_ell._result import Result, Status
 
 if TYPE_CHECKING:

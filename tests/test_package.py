@@ -47,15 +47,13 @@ def test_every_public_name_has_an_example_and_its_signature_in_the_reference():
 
 def test_imports_follow_the_code_map():
     text = (ROOT / "docs/code.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| ([\w ]+) \| (`.*?`) \|", text, re.MULTILINE)
-    layers = [name for name, _ in rows]
-    layer = {module: name for name, cell in rows for module in re.findall(r"\w+", cell)}
+    layers = re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)
     package = ROOT / "optax_ell"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = layer[Path(path.relative_to(package).parts[0]).stem]
+        own = Path(path.relative_to(package).parts[0]).stem
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("optax_ell"):
-                for alias in node.names:
-                    other = layer[f"{node.module}.{alias.name}".split(".")[1]]
-                    assert layers.index(other) <= layers.index(own), path
-                    assert (own, other) != ("Drivers", "Transformations"), path
+                other = node.module.split(".")[1]
+                assert layers.index(other) <= layers.index(own), path
+                if own == "_drivers":
+                    assert other not in ("_ell", "_transform", "_adaptive"), path

@@ -1,6 +1,6 @@
 """The paper's theorems: bounds, step budgets before a run, and an audit after it."""
 
-from optax_ell._ratio import ratio
+from optax_ell._ell.ratio import ratio
 from optax_ell.theory._audit import Audit, audit
 from optax_ell.theory._bounds import (
     gradient_change_bound,

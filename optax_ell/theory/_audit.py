@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from optax_ell._checks import check_real, is_readable
-from optax_ell._ell import Ell, Family, check_ell, evaluate
-from optax_ell._norm import tree_norm
+from optax_ell._ell.families import Ell, Family, check_ell, evaluate
+from optax_ell._ell.step import step_size
+from optax_ell._numerics.checks import check_real, is_readable
+from optax_ell._numerics.norm import tree_norm
 from optax_ell._result import Result, Status
-from optax_ell._step import step_size
-from optax_ell._transform import ScaleByEllSmoothnessState
+from optax_ell._transform.gd import ScaleByEllSmoothnessState
 from optax_ell.theory._bounds import sure_decrease
 
 _ULPS = 8  # Rounding errors allowed per term of f or its gradient.

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from optax_ell._ell import Ell, check_ell, evaluate
-from optax_ell._norm import Norm, tree_norm
-from optax_ell._quadrature import legendre
-from optax_ell._step import Options, check_norms, integrate, nan_unless
-from optax_ell._vectors import dot
+from optax_ell._ell.families import Ell, check_ell, evaluate
+from optax_ell._ell.quadrature import legendre
+from optax_ell._ell.step import Options, check_norms, integrate, nan_unless
+from optax_ell._numerics.norm import Norm, tree_norm
+from optax_ell._numerics.trees import dot
 
 _NODES_PER_OCTAVE = 32
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_ell._checks import check_real, is_traced
-from optax_ell._ell import Ell, Exponential, Family, check_ell, coefficients
-from optax_ell._ratio import ratio
+from optax_ell._ell.families import Ell, Exponential, Family, check_ell, coefficients
+from optax_ell._ell.ratio import ratio
+from optax_ell._numerics.checks import check_real, is_traced
 from optax_ell.theory._logs import ceil_exp, cells, log_ell, log_integral
 
 # The deterministic counts hold even when rounded down, so an exact 8 need not become 9.

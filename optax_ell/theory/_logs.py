@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_ell._ell import Ell, Exponential, Family, coefficients, evaluate
+from optax_ell._ell.families import Ell, Exponential, Family, coefficients, evaluate
 
 _CELLS_PER_OCTAVE = 64
 _MAX_CELLS = 2**14

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 import optax
 
-from optax_ell._adaptive import adaptive_ell_gd
-from optax_ell._checks import check_key, is_traced
-from optax_ell._curvature import measure_curvature
-from optax_ell._fit import check_fit_options, fit_ell
-from optax_ell._minimize import minimize
-from optax_ell._problem import as_params, call_compiled, check_args
+from optax_ell._adaptive.gd import adaptive_ell_gd
+from optax_ell._drivers.minimize import minimize
+from optax_ell._drivers.problem import as_params, call_compiled, check_args
+from optax_ell._measure.curvature import measure_curvature
+from optax_ell._measure.fit import check_fit_options, fit_ell
+from optax_ell._numerics.checks import check_key, is_traced
 from optax_ell._result import Result, Status
 
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from optax_ell._checks import check_count, is_real, is_traced
-from optax_ell._ell import (
+from optax_ell._ell.families import (
     Affine,
     Constant,
     Ell,
@@ -21,15 +20,16 @@ from optax_ell._ell import (
     coefficients,
     evaluate,
 )
-from optax_ell._lanes import lazy_where
-from optax_ell._norm import Norm
-from optax_ell._quadrature import (
+from optax_ell._ell.quadrature import (
     GENTLE_RHO,
     Rule,
     default_num_nodes,
     endpoint_rule,
     step_rule,
 )
+from optax_ell._numerics.checks import check_count, is_real, is_traced
+from optax_ell._numerics.lanes import lazy_where
+from optax_ell._numerics.norm import Norm
 
 # A rule this short is written out term by term, which XLA fuses into one kernel.
 _UNROLLED = 16

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_ell._vectors import cast_like, combine, divide, dot
+from optax_ell._numerics.trees import cast_like, combine, divide, dot
 
 MAX_TRIALS = 40
 SUFFICIENT_DECREASE = 1e-4  # Armijo's usual fraction of the first-order decrease.

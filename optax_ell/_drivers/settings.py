@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell._checks import check_count, check_real
-from optax_ell._problem import as_params
+from optax_ell._drivers.problem import as_params
+from optax_ell._numerics.checks import check_count, check_real
 from optax_ell._result import Iterate, Result
 
 

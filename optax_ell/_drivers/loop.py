@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._lanes import any_lane, tree_where
-from optax_ell._norm import norm_dtype, tree_norm
-from optax_ell._problem import Evaluation
-from optax_ell._progress import ProgressBar
-from optax_ell._repeat import repeat
+from optax_ell._drivers.problem import Evaluation
+from optax_ell._drivers.progress import ProgressBar
+from optax_ell._drivers.repeat import repeat
+from optax_ell._drivers.settings import Settings
+from optax_ell._numerics.lanes import any_lane, tree_where
+from optax_ell._numerics.norm import norm_dtype, tree_norm
 from optax_ell._result import Iterate, Pauses, Result, Status, Trace
-from optax_ell._settings import Settings
 
 _RUNNING = int(Status.MAX_STEPS)  # It stays the status unless something ends the run.
 # A longer block's trace exceeds 512 bytes, and XLA then threads the tiny kernels of a step.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from optax_ell._lanes import any_lane
+from optax_ell._numerics.lanes import any_lane
 
 T = TypeVar("T")
 

@@ -9,12 +9,12 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell import _ratio
-from optax_ell._checks import check_real, is_traced
-from optax_ell._ell import Ell, Family, check_ell
-from optax_ell._lanes import any_lane, tree_where
-from optax_ell._norm import Norm, has_large_leaves, norm_dtype, tree_norm, widen
-from optax_ell._step import Options, Scaled, check_options, integrate, nan_unless
+from optax_ell._ell import ratio as _ratio
+from optax_ell._ell.families import Ell, Family, check_ell
+from optax_ell._ell.step import Options, Scaled, check_options, integrate, nan_unless
+from optax_ell._numerics.checks import check_real, is_traced
+from optax_ell._numerics.lanes import any_lane, tree_where
+from optax_ell._numerics.norm import Norm, has_large_leaves, norm_dtype, tree_norm, widen
 
 
 class ScaleByEllSmoothnessState(NamedTuple):

@@ -12,12 +12,12 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell._lanes import tree_where
-from optax_ell._local_ell import fit_exponent, mean_step
-from optax_ell._norm import norm_dtype, tree_norm
-from optax_ell._search import Line, search
-from optax_ell._secant import Pair
-from optax_ell._vectors import (
+from optax_ell._adaptive.local_ell import fit_exponent, mean_step
+from optax_ell._adaptive.search import Line, search
+from optax_ell._adaptive.secant import Pair
+from optax_ell._numerics.lanes import tree_where
+from optax_ell._numerics.norm import norm_dtype, tree_norm
+from optax_ell._numerics.trees import (
     cast_like,
     combine,
     divide,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from optax_ell._checks import check_real, is_traced
+from optax_ell._numerics.checks import check_real, is_traced
 
 Ell = Callable[[jax.Array], ArrayLike]
 

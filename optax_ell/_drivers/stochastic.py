@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell import _loop
-from optax_ell._batches import Epochs, Rows, Sampler, check_data
-from optax_ell._checks import check_count, check_key, is_traced
-from optax_ell._lanes import lazy_where, tree_where
-from optax_ell._norm import norm_dtype, tree_norm, widen
-from optax_ell._problem import (
+from optax_ell._drivers import loop
+from optax_ell._drivers.batches import Epochs, Rows, Sampler, check_data
+from optax_ell._drivers.problem import (
     Evaluation,
     Loss,
     as_loss,
@@ -22,8 +19,11 @@ from optax_ell._problem import (
     check_args,
     differentiate,
 )
+from optax_ell._drivers.settings import Settings, position
+from optax_ell._numerics.checks import check_count, check_key, is_traced
+from optax_ell._numerics.lanes import lazy_where, tree_where
+from optax_ell._numerics.norm import norm_dtype, tree_norm, widen
 from optax_ell._result import Iterate, Result
-from optax_ell._settings import Settings, position
 
 # Independent streams of randomness, all derived from the user's key.
 _BATCH, _FUN, _ORDER, _CHECK = range(4)
@@ -122,7 +122,7 @@ def minimize_stochastic(
             check_size=check_size,
             check_every=check_every or -(-check_size // batch_size),
         )
-        return _loop.run(objective, start, settings)
+        return loop.run(objective, start, settings)
 
     data = check_data(data, batch_size, shuffle)
     start = settings.check_start(params)

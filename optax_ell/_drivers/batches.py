@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from optax_ell._lanes import lazy_where
+from optax_ell._numerics.lanes import lazy_where
 
 _DRAWS_PER_CHECK = 100
 

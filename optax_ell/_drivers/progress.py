@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
-from optax_ell._checks import import_extra
-from optax_ell._lanes import any_lane
+from optax_ell._numerics.checks import import_extra
+from optax_ell._numerics.lanes import any_lane
 
 _MAX_TICKS = 100
 

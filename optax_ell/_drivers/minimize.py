@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell import _loop
-from optax_ell._lanes import lazy_where
-from optax_ell._problem import (
+from optax_ell._drivers import loop
+from optax_ell._drivers.problem import (
     Evaluation,
     Loss,
     as_loss,
@@ -18,8 +17,9 @@ from optax_ell._problem import (
     check_args,
     differentiate,
 )
+from optax_ell._drivers.settings import Settings, position
+from optax_ell._numerics.lanes import lazy_where
 from optax_ell._result import Iterate, Result
-from optax_ell._settings import Settings, position
 
 
 def minimize(
@@ -73,7 +73,7 @@ def minimize(
 
     def run(start: Any, args: tuple[Any, ...]) -> Result:
         objective = _Deterministic(lambda x: loss(x, *args), has_aux, tol)
-        return _loop.run(objective, start, settings)
+        return loop.run(objective, start, settings)
 
     return call_compiled(run, settings.check_start(params), check_args(args))
 

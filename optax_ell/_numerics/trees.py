@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_ell._norm import norm_dtype, widen
+from optax_ell._numerics.norm import norm_dtype, widen
 
 
 def widen_tree(tree: Any, dtype: Any) -> Any:

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._checks import check_count, check_key
-from optax_ell._norm import norm_dtype, tree_norm
-from optax_ell._problem import (
+from optax_ell._drivers.problem import (
     as_loss,
     as_params,
     call_compiled,
     check_args,
     differentiate,
 )
-from optax_ell._step import nan_unless
-from optax_ell._vectors import cast_like, combine, divide, dot, magnitude, widen_tree
+from optax_ell._ell.step import nan_unless
+from optax_ell._numerics.checks import check_count, check_key
+from optax_ell._numerics.norm import norm_dtype, tree_norm
+from optax_ell._numerics.trees import cast_like, combine, divide, dot, magnitude, widen_tree
 
 
 def measure_curvature(

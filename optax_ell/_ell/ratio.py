@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from optax_ell._checks import check_real, is_traced
-from optax_ell._ell import (
+from optax_ell._ell.families import (
     Ell,
     Exponential,
     Family,
@@ -15,7 +14,8 @@ from optax_ell._ell import (
     coefficients,
     evaluate,
 )
-from optax_ell._step import nan_unless
+from optax_ell._ell.step import nan_unless
+from optax_ell._numerics.checks import check_real, is_traced
 
 _CELLS_PER_OCTAVE = 256
 _OCTAVES = 64

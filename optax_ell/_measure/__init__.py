@@ -1,0 +1,1 @@
+"""Measuring curvature, and fitting an ℓ to it."""

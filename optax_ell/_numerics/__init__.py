@@ -1,0 +1,1 @@
+"""Norms, pytree arithmetic, lanes and argument checks. Nothing here knows of ℓ."""
