@@ -13,9 +13,9 @@ from optax_ell._result import Iterate, Result, Status
 from optax_ell._transform.gd import (
     ScaleByEllSmoothnessState,
     ell_gd,
-    ell_sgd,
     scale_by_ell_smoothness,
 )
+from optax_ell._transform.sgd import ell_sgd
 
 __all__ = [
     "AdaptiveEllState",

@@ -15,13 +15,13 @@ from jax.typing import ArrayLike
 from optax_ell._adaptive.local_ell import fit_exponent, mean_step
 from optax_ell._adaptive.search import Line, search
 from optax_ell._adaptive.secant import Pair
-from optax_ell._numerics.lanes import tree_where
 from optax_ell._numerics.norm import norm_dtype, tree_norm
 from optax_ell._numerics.trees import (
     cast_like,
     combine,
     divide,
     dot,
+    tree_where,
     widen_tree,
 )
 

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_ell._numerics.lanes import tree_where
-from optax_ell._numerics.trees import combine, divide, dot, magnitude
+from optax_ell._numerics.trees import combine, divide, dot, magnitude, tree_where
 
 # Two steps count as lying on one quadratic if they are conjugate to within this cosine.
 _CONJUGATE = 0.1

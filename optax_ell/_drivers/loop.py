@@ -13,8 +13,9 @@ from optax_ell._drivers.problem import Evaluation
 from optax_ell._drivers.progress import ProgressBar
 from optax_ell._drivers.repeat import repeat
 from optax_ell._drivers.settings import Settings
-from optax_ell._numerics.lanes import any_lane, tree_where
+from optax_ell._numerics.lanes import any_lane
 from optax_ell._numerics.norm import norm_dtype, tree_norm
+from optax_ell._numerics.trees import tree_where
 from optax_ell._result import Iterate, Pauses, Result, Status, Trace
 
 _RUNNING = int(Status.MAX_STEPS)  # It stays the status unless something ends the run.

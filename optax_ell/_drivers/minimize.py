@@ -16,8 +16,9 @@ from optax_ell._drivers.problem import (
     call_compiled,
     check_args,
     differentiate,
+    position,
 )
-from optax_ell._drivers.settings import Settings, position
+from optax_ell._drivers.settings import Settings
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._result import Iterate, Result
 

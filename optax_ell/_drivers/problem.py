@@ -98,3 +98,8 @@ def call_compiled(function: Callable[..., Any], *inputs: Any) -> Any:
         return function(*jax.tree.unflatten(structure, merged))
 
     return jax.jit(run)({i: x for i, x in enumerate(leaves) if is_array(x)})
+
+
+def position(params: optax.Params) -> optax.Params:
+    """Where `fun` is evaluated: `optax.lookahead` wants its fast parameters."""
+    return params.fast if isinstance(params, optax.LookaheadParams) else params

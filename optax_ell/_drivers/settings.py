@@ -55,8 +55,3 @@ class Settings:
                 "optimizers, start from `result.params`."
             )
         return start
-
-
-def position(params: optax.Params) -> optax.Params:
-    """Where `fun` is evaluated: `optax.lookahead` wants its fast parameters."""
-    return params.fast if isinstance(params, optax.LookaheadParams) else params

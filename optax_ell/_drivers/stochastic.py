@@ -18,11 +18,13 @@ from optax_ell._drivers.problem import (
     call_compiled,
     check_args,
     differentiate,
+    position,
 )
-from optax_ell._drivers.settings import Settings, position
+from optax_ell._drivers.settings import Settings
 from optax_ell._numerics.checks import check_count, check_key, is_traced
-from optax_ell._numerics.lanes import lazy_where, tree_where
+from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import norm_dtype, tree_norm, widen
+from optax_ell._numerics.trees import tree_where
 from optax_ell._result import Iterate, Result
 
 # Independent streams of randomness, all derived from the user's key.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from optax_ell._numerics.checks import check_real, is_traced
+from optax_ell._numerics.checks import as_float, check_real, is_traced
 
 Ell = Callable[[jax.Array], ArrayLike]
 
@@ -93,13 +93,6 @@ def _pytree(cls: type[F]) -> type[F]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
-
-
-def as_float(value: ArrayLike) -> jax.Array:
-    """Converts to float32 or, if `value` is wider, to its own precision."""
-    array = jnp.asarray(value)
-    dtype = jnp.result_type(array, 1.0)
-    return array.astype(dtype if dtype.itemsize >= 4 else jnp.float32)
 
 
 def _aligned(s: ArrayLike, *fields: Any) -> list[jax.Array]:

@@ -9,13 +9,11 @@ from optax_ell._ell.families import (
     Ell,
     Exponential,
     Family,
-    as_float,
     check_ell,
     coefficients,
     evaluate,
 )
-from optax_ell._ell.step import nan_unless
-from optax_ell._numerics.checks import check_real, is_traced
+from optax_ell._numerics.checks import as_float, check_real, is_traced, nan_unless
 
 _CELLS_PER_OCTAVE = 256
 _OCTAVES = 64

@@ -15,7 +15,6 @@ from optax_ell._ell.families import (
     Exponential,
     Family,
     Power,
-    as_float,
     check_ell,
     coefficients,
     evaluate,
@@ -27,7 +26,11 @@ from optax_ell._ell.quadrature import (
     endpoint_rule,
     step_rule,
 )
-from optax_ell._numerics.checks import check_count, is_real, is_traced
+from optax_ell._numerics.checks import (
+    check_count,
+    check_norms,
+    nan_unless,
+)
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import Norm
 
@@ -104,16 +107,6 @@ def step_size(
     return integrate(ell, Norm(s, jnp.ones_like(s)), options).value
 
 
-def check_norms(name: str, value: Any) -> jax.Array:
-    """Converts norms or distances to floats, and refuses negative ones."""
-    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    if not is_real(array.dtype):
-        raise TypeError(f"`{name}` must hold real numbers, got {value!r}.")
-    if not is_traced(value) and np.any(array < 0):
-        raise ValueError(f"`{name}` is a norm, so it can't be negative; got {value}.")
-    return as_float(array)
-
-
 def integrate(ell: Ell, norm: Norm, options: Options) -> Scaled:
     """∫₀¹ dv / ℓ(s + sv) at s = `norm`; NaN if ℓ or s is invalid."""
     if isinstance(ell, Family):
@@ -141,16 +134,6 @@ def _pairwise_sum(x: jax.Array) -> jax.Array:
         return x[..., 0]
     total = _pairwise_sum(x[..., :half] + x[..., half : 2 * half])
     return total + x[..., -1] if x.shape[-1] % 2 else total
-
-
-def nan_unless(valid: jax.Array, x: jax.Array) -> jax.Array:
-    """`x` where `valid`, else NaN, with no NaN constant for `jax_debug_nans` to trip on.
-
-    XLA never repeats a division, so this also stops it from recomputing a scalar `x`
-    for each entry of an array that `x` multiplies.
-    """
-    flag = valid.astype(x.dtype)
-    return x * flag / flag
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)

@@ -14,8 +14,7 @@ from optax_ell._drivers.problem import (
     check_args,
     differentiate,
 )
-from optax_ell._ell.step import nan_unless
-from optax_ell._numerics.checks import check_count, check_key
+from optax_ell._numerics.checks import check_count, check_key, nan_unless
 from optax_ell._numerics.norm import norm_dtype, tree_norm
 from optax_ell._numerics.trees import cast_like, combine, divide, dot, magnitude, widen_tree
 

@@ -10,9 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from optax_ell._ell.families import Power
-from optax_ell._ell.step import check_norms, nan_unless
-from optax_ell._numerics.checks import check_real, is_traced
-from optax_ell._numerics.lanes import tree_where
+from optax_ell._numerics.checks import check_norms, check_real, is_traced, nan_unless
+from optax_ell._numerics.trees import tree_where
 
 _MAX_RHO = 4.0
 # Gradient norms must span this factor before their slope on log axes means much.

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 _STATIC = (
     "Pass a Python int: close over it, or mark it static with `static_argnames` in "
@@ -97,3 +98,30 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"{module.partition('.')[0]} is missing. It comes with the `{extra}` extra: "
             f'run `pip install ".[{extra}]"` in a clone of optax_ell.'
         ) from error
+
+
+def as_float(value: ArrayLike) -> jax.Array:
+    """Converts to float32 or, if `value` is wider, to its own precision."""
+    array = jnp.asarray(value)
+    dtype = jnp.result_type(array, 1.0)
+    return array.astype(dtype if dtype.itemsize >= 4 else jnp.float32)
+
+
+def check_norms(name: str, value: Any) -> jax.Array:
+    """Converts norms or distances to floats, and refuses negative ones."""
+    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if not is_real(array.dtype):
+        raise TypeError(f"`{name}` must hold real numbers, got {value!r}.")
+    if not is_traced(value) and np.any(array < 0):
+        raise ValueError(f"`{name}` is a norm, so it can't be negative; got {value}.")
+    return as_float(array)
+
+
+def nan_unless(valid: jax.Array, x: jax.Array) -> jax.Array:
+    """`x` where `valid`, else NaN, with no NaN constant for `jax_debug_nans` to trip on.
+
+    XLA never repeats a division, so this also stops it from recomputing a scalar `x`
+    for each entry of an array that `x` multiplies.
+    """
+    flag = valid.astype(x.dtype)
+    return x * flag / flag

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from optax_ell._numerics.trees import tree_where
+
 T = TypeVar("T")
 
 
@@ -18,10 +20,6 @@ def any_lane(flag: jax.Array) -> jax.Array:
 @any_lane.def_vmap
 def _any_lane_vmap(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
     return any_lane(flag), False
-
-
-def tree_where(flag: jax.Array, new: T, old: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
 
 
 def lazy_where(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -41,3 +41,7 @@ def divide(tree: Any, length: jax.Array) -> Any:
     # Two factors, because XLA multiplies by the reciprocal, which may underflow.
     factor = 1 / jnp.sqrt(jnp.where(length == 0, 1, length))
     return jax.tree.map(lambda x: widen(x, length.dtype) * factor * factor, tree)
+
+
+def tree_where(flag: jax.Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)

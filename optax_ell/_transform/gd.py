@@ -1,20 +1,19 @@
-"""Optax transformations for a known ℓ."""
+"""The step γ·g as an Optax transformation, and gradient descent with it."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell._ell import ratio as _ratio
 from optax_ell._ell.families import Ell, Family, check_ell
-from optax_ell._ell.step import Options, Scaled, check_options, integrate, nan_unless
-from optax_ell._numerics.checks import check_real, is_traced
-from optax_ell._numerics.lanes import any_lane, tree_where
+from optax_ell._ell.step import Options, Scaled, check_options, integrate
+from optax_ell._numerics.checks import is_traced, nan_unless
+from optax_ell._numerics.lanes import any_lane
 from optax_ell._numerics.norm import Norm, has_large_leaves, norm_dtype, tree_norm, widen
+from optax_ell._numerics.trees import tree_where
 
 
 class ScaleByEllSmoothnessState(NamedTuple):
@@ -67,7 +66,7 @@ def scale_by_ell_smoothness(
         Tyurin, Toward a Unified Theory of Gradient Descent under Generalized
         Smoothness, ICML 2025.
     """
-    return _transformation(ell, 1.0, check_options(num_nodes, integral_free), axis_name)
+    return scaled_step(ell, 1.0, check_options(num_nodes, integral_free), axis_name)
 
 
 def ell_gd(
@@ -90,56 +89,10 @@ def ell_gd(
     >>> print(f"{result.params:.4f}")
     0.5000
     """
-    return _transformation(ell, -1.0, check_options(num_nodes, integral_free), axis_name)
+    return scaled_step(ell, -1.0, check_options(num_nodes, integral_free), axis_name)
 
 
-def ell_sgd(
-    ell: Ell,
-    *,
-    ratio: ArrayLike | None = None,
-    grad_bound: ArrayLike | None = None,
-    num_nodes: int | None = None,
-    axis_name: Hashable | None = None,
-    integral_free: bool = False,
-) -> optax.GradientTransformationExtraArgs:
-    """Stochastic gradient descent for a known ℓ: the paper's Algorithm 2.
-
-        g → −γ(‖g‖)·g / (5r),    r = sup ℓ(2s)/ℓ(s)
-
-    The factor 1/(5r) is cautious. To trade the guarantee for speed, pass a smaller
-    `ratio`; 0.2 gives the step of `ell_gd`.
-
-    Args:
-        ell: A built-in family, or any positive, non-decreasing JAX function.
-        ratio: The r to use. The polynomial families default to their exact r.
-        grad_bound: A bound on ‖∇f‖, from which r is computed for `Exponential` and
-            for callables. These need either `ratio` or `grad_bound`.
-        num_nodes, axis_name, integral_free: See `scale_by_ell_smoothness`.
-
-    >>> import optax_ell as oe
-    >>> optimizer = oe.ell_sgd(oe.Constant(2.0))
-    >>> print(f"{optimizer.update(1.0, optimizer.init(0.0))[0]:.2f}")
-    -0.10
-    """
-    options = check_options(num_nodes, integral_free)
-    if ratio is None:
-        with jax.ensure_compile_time_eval():
-            ratio = _ratio.ratio(ell, grad_bound=grad_bound)
-        if not is_traced(ratio) and not np.isfinite(ratio):
-            raise ValueError(
-                f"The ratio r is {ratio}: ℓ overflows or is not positive below twice "
-                "`grad_bound`. Check `ell`, lower `grad_bound`, or pass `ratio`."
-            )
-    elif grad_bound is not None:
-        raise ValueError("`grad_bound` only serves to compute `ratio`; pass just one.")
-    check_real("ratio", ratio, above=0, hint="The guarantee needs sup ℓ(2s)/ℓ(s).")
-    factor: Any = -0.2 / ratio
-    if is_traced(factor):
-        factor = nan_unless(factor < 0, factor)
-    return _transformation(ell, factor, options, axis_name)
-
-
-def _transformation(
+def scaled_step(
     ell: Ell,
     factor: ArrayLike,
     options: Options,

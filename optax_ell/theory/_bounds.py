@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from optax_ell._ell.families import Ell, check_ell, evaluate
 from optax_ell._ell.quadrature import legendre
-from optax_ell._ell.step import Options, check_norms, integrate, nan_unless
+from optax_ell._ell.step import Options, integrate
+from optax_ell._numerics.checks import check_norms, nan_unless
 from optax_ell._numerics.norm import Norm, tree_norm
 from optax_ell._numerics.trees import dot
 
