@@ -1,6 +1,7 @@
 """The step size γ(s) = ∫₀¹ dv / ℓ(s + sv), in extended range."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -34,8 +35,9 @@ from optax_ell._numerics.checks import (
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import Norm
 
-# A rule this short is written out term by term, which XLA fuses into one kernel.
+# A rule this short is unrolled, which makes a sweep several times faster.
 _UNROLLED = 16
+_MAX_NODES = 4096  # Finding the nodes takes cubic time.
 
 
 class Scaled(NamedTuple):
@@ -74,7 +76,7 @@ def check_options(num_nodes: Any, integral_free: bool) -> Options:
         return Options(None, bool(integral_free))
     if integral_free:
         raise ValueError("`integral_free=True` uses no quadrature; drop `num_nodes`.")
-    return Options(check_count("num_nodes", num_nodes, at_least=1))
+    return Options(check_count("num_nodes", num_nodes, at_least=1, at_most=_MAX_NODES))
 
 
 def step_size(
@@ -148,7 +150,9 @@ def _integrate_family(
     """Writes ℓ(s + sv)·scale² as base + term·growth(v), none of which overflows."""
     *parts, l0, l1, rho = jnp.broadcast_arrays(*norm, l0, l1, rho)
     norm, dtype = Norm(*parts), l0.dtype
-    scale, base, term = _split(family, norm, l0, l1, rho)
+    scale, base, term = _rescale(l0, l1, _fourth_root(family, norm, rho))
+    # The root hides ℓ's slope at s = 0. This term is 0, and restores it.
+    term += l1 * jnp.where((norm.mantissa == 0) & (rho == 1), norm.value, 0) * scale * scale
     ceiling = dtype.type(np.log(np.finfo(dtype).max) - 8)
     s = jnp.minimum(norm.value, 4 * ceiling)
 
@@ -162,10 +166,8 @@ def _integrate_family(
 
     def quadrature(gentle: bool) -> jax.Array:
         v, weights = options.rule(dtype, gentle=gentle)
-        nodes = v, np.log1p(v), weights
-        if len(v) > _UNROLLED:
-            return jax.lax.scan(add, jnp.zeros_like(term), nodes)[0]
-        return functools.reduce(lambda *a: add(*a)[0], zip(*nodes, strict=True), 0 * base)
+        nodes, unroll = (v, np.log1p(v), weights), len(v) <= _UNROLLED
+        return jax.lax.scan(add, jnp.zeros_like(term), nodes, unroll=unroll)[0]
 
     valid = (l0 > 0) & (l1 >= 0) & (rho >= 0) & (norm.mantissa >= 0)
     if family is Constant:
@@ -178,28 +180,28 @@ def _integrate_family(
     return Scaled(nan_unless(valid, mantissa), scale)
 
 
-def _split(
-    family: type[Family], norm: Norm, l0: jax.Array, l1: jax.Array, rho: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Returns scale ≈ ℓ(s)^(−1/2), l0·scale² and (ℓ(s) − l0)·scale².
-
-    With ℓ(s) = l0 + l1·p⁴, the fourth root p is in range whenever the update is.
-    """
-    dtype = l0.dtype
-    largest = np.finfo(dtype).max
+def _fourth_root(family: type[Family], norm: Norm, rho: jax.Array) -> jax.Array:
+    """The p with ℓ(s) = l0 + l1·p⁴, which is in range whenever the update is."""
+    largest = np.finfo(rho.dtype).max
     zero = norm.mantissa == 0  # Roots have no derivative there, so go around it.
     root = jnp.sqrt(jnp.where(zero, 1, norm.mantissa)) * jnp.sqrt(norm.scale)
     if family is Exponential:
-        p = root * jnp.exp(jnp.minimum(norm.value / 4, dtype.type(0.9 * np.log(largest))))
+        p = root * jnp.exp(jnp.minimum(norm.value / 4, 0.9 * math.log(largest)))
+    elif family is Power:
+        p = root ** (rho / 2)
     else:
-        p = root ** (rho / 2) if family is Power else jnp.sqrt(root)
-    p = jnp.where(zero & (rho > 0), 0, jnp.minimum(p, largest))
+        p = jnp.sqrt(root)
+    return jnp.where(zero & (rho > 0), 0, jnp.minimum(p, largest))
 
+
+def _rescale(
+    l0: jax.Array, l1: jax.Array, p: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A power of two near (l0 + l1·p⁴)^(−1/2), and each term times its square."""
     growth = jnp.where(l1 > 0, _exponent(l1) + 4 * _exponent(p), 0)
-    scale = _inverse_root(jnp.maximum(_exponent(l0), growth), dtype)
-    half = jnp.minimum(p * scale * p, np.sqrt(largest))
-    slope_at_zero = l1 * jnp.where(zero & (rho == 1), norm.value, 0) * scale * scale
-    return scale, l0 * scale * scale, l1 * half * half + slope_at_zero
+    scale = _inverse_root(jnp.maximum(_exponent(l0), growth), p.dtype)
+    half = jnp.minimum(p * scale * p, np.sqrt(np.finfo(p.dtype).max))
+    return scale, l0 * scale * scale, l1 * half * half
 
 
 def _exponent(x: jax.Array) -> jax.Array:

@@ -46,7 +46,7 @@ def measure_curvature(
     4.000 6.000
     """
     loss = as_loss(fun, has_aux=False)
-    num_products = check_count("num_products", num_products, at_least=1)
+    num_products = check_count("num_products", num_products, at_least=1, at_most=4096)
 
     def measure(params: optax.Params, key: jax.Array, args: tuple[Any, ...]) -> Any:
         grad_and_value = lambda x: differentiate(loss, x, *args)[1::-1]

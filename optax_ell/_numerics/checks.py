@@ -27,6 +27,10 @@ def is_readable(tree: Any, sample: Any) -> bool:
     return arrays and jnp.issubdtype(sample.dtype, jnp.integer) and not is_traced(tree)
 
 
+def is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, int | float | complex | np.number | np.ndarray | jax.Array)
+
+
 def is_real(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
 
@@ -63,7 +67,7 @@ def check_real(
         raise ValueError(f"`{name}` must be {wanted}, got {got}. {hint}".strip())
 
 
-def check_count(name: str, value: Any, *, at_least: int) -> int:
+def check_count(name: str, value: Any, *, at_least: int, at_most: int = 2**31 - 1) -> int:
     """Returns `value` as a Python int, for sizes that shape the compiled program."""
     if is_traced(value):
         raise TypeError(f"`{name}` fixes array shapes, so it can't be traced. {_STATIC}")
@@ -71,8 +75,8 @@ def check_count(name: str, value: Any, *, at_least: int) -> int:
         count = operator.index(value)
     except TypeError:
         raise TypeError(f"`{name}` must be an int, got {value!r}.") from None
-    if not at_least <= count < 2**31:
-        raise ValueError(f"`{name}` must be from {at_least} to 2³¹ − 1, got {count}.")
+    if not at_least <= count <= at_most:
+        raise ValueError(f"`{name}` must be from {at_least} to {at_most:,}, got {count:,}.")
     return count
 
 
@@ -118,10 +122,6 @@ def check_norms(name: str, value: Any) -> jax.Array:
 
 
 def nan_unless(valid: jax.Array, x: jax.Array) -> jax.Array:
-    """`x` where `valid`, else NaN, with no NaN constant for `jax_debug_nans` to trip on.
-
-    XLA never repeats a division, so this also stops it from recomputing a scalar `x`
-    for each entry of an array that `x` multiplies.
-    """
+    """`x` where `valid`, else NaN, with no NaN constant for `jax_debug_nans` to trip on."""
     flag = valid.astype(x.dtype)
     return x * flag / flag

@@ -6,8 +6,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from optax_ell._numerics.trees import tree_where
-
 T = TypeVar("T")
 
 
@@ -24,8 +22,6 @@ def _any_lane_vmap(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array,
 
 def lazy_where(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     """`where(flag, compute(), otherwise)` that skips the work if no lane needs it."""
-    return jax.lax.cond(
-        any_lane(flag),
-        lambda: tree_where(flag, compute(), otherwise),
-        lambda: otherwise,
-    )
+    pick = lambda new, old: jnp.where(flag, new, old)
+    computed = lambda: jax.tree.map(pick, compute(), otherwise)
+    return jax.lax.cond(any_lane(flag), computed, lambda: otherwise)

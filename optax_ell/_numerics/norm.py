@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_LARGE_LEAF = 2**15
+from optax_ell._numerics.lanes import lazy_where
 
 
 class Norm(NamedTuple):
@@ -28,12 +28,6 @@ def norm_dtype(tree: Any) -> np.dtype:
     dtypes = [jnp.result_type(x) for x in jax.tree.leaves(tree)]
     wide = any(dtype in (np.float64, np.complex128) for dtype in dtypes)
     return np.dtype(np.float64 if wide else np.float32)
-
-
-def has_large_leaves(tree: Any) -> bool:
-    """Whether passes over the entries cost more than launching their kernels."""
-    sizes = [np.size(x) for x in jax.tree.leaves(tree)]
-    return sum(sizes) >= _LARGE_LEAF * len(sizes)
 
 
 def widen(x: jax.Array, dtype: np.dtype) -> jax.Array:
@@ -58,38 +52,21 @@ def _norm(leaves: list[jax.Array], axis_name: Hashable | None) -> Norm:
     range, so no pass has to find the largest entry (Blue, ACM TOMS 4, 1978).
     """
     dtype = norm_dtype(leaves)
-    if axis_name is None and [x.size for x in leaves] == [1]:
+    if axis_name is None and [x.size for x in leaves] == [1]:  # Sweeps over scalars.
         return Norm(jnp.abs(leaves[0].astype(dtype)).reshape(()), jnp.ones((), dtype))
 
     # XLA would otherwise regroup (x·c)² as x²·c² wherever it finds a constant.
     leaves = [jax.lax.optimization_barrier(x) for x in leaves]
-    bits = np.finfo(dtype).maxexp
-    one, shift = dtype.type(1), dtype.type(2.0 ** (bits * 5 // 8))
 
     def squares(factor: Any) -> jax.Array:
         terms = [jnp.square(x.astype(dtype) * factor) for x in leaves]
         return _total(terms, dtype, axis_name)
 
-    def remedy(total: jax.Array) -> jax.Array:
-        factor = jnp.where(total == np.inf, 1 / shift, one)
-        return jnp.where(total < 2.0 ** (-bits // 2), shift, factor)
-
-    def unfinished(state: Any) -> jax.Array:
-        factor, total = state
-        return (factor == 0) | ((factor == 1) & (remedy(total) != 1))
-
-    def one_pass(state: Any) -> Any:
-        factor = remedy(state[1])
-        return factor, squares(factor)
-
-    # On large leaves a multiplication per entry costs more than compiling the sum twice.
-    # Under `shard_map`, only a real sum has the type that the loop needs.
-    if has_large_leaves(leaves) or any(map(_varying_axes, leaves)):
-        total = squares(one)
-        start: Any = jnp.ones_like(total), total
-    else:
-        start = 0 * one, one  # The loop makes the first pass too.
-    factor, total = jax.lax.while_loop(unfinished, one_pass, start)
+    total, bits = squares(1), np.finfo(dtype).maxexp
+    shift = dtype.type(2.0 ** (bits * 5 // 8))
+    factor = jnp.where(total == np.inf, 1 / shift, 1)
+    factor = jnp.where(total < 2.0 ** (-bits // 2), shift, factor)
+    total = lazy_where(factor != 1, lambda: squares(factor), total)
     return Norm(jnp.sqrt(total), 1 / factor)
 
 

@@ -10,9 +10,8 @@ from jax.typing import ArrayLike
 
 from optax_ell._ell.families import Ell, Family, check_ell
 from optax_ell._ell.step import Options, Scaled, check_options, integrate
-from optax_ell._numerics.checks import is_traced, nan_unless
-from optax_ell._numerics.lanes import any_lane
-from optax_ell._numerics.norm import Norm, has_large_leaves, norm_dtype, tree_norm, widen
+from optax_ell._numerics.checks import nan_unless
+from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm, widen
 from optax_ell._numerics.trees import tree_where
 
 
@@ -113,23 +112,11 @@ def scaled_step(
     ) -> tuple[optax.Updates, ScaleByEllSmoothnessState]:
         del params, extra_args
         norm = tree_norm(updates, axis_name)
-        finite = lambda: jnp.isfinite(norm.mantissa)
-
-        def scalars() -> tuple[Scaled, jax.Array, jax.Array]:
-            gamma = _gamma(ell, norm, options)
-            multiplier = jnp.asarray(factor, gamma.mantissa.dtype)
-            step = Scaled(nan_unless(finite(), gamma.mantissa * multiplier), gamma.scale)
-            return step, norm.value, gamma.value
-
-        if is_traced(norm) and has_large_leaves(updates):
-            # The branch is for speed. Beside large arrays XLA hands tiny kernels from
-            # thread to thread, unless there are at most eight outside of branches.
-            nan = lambda: 0 * norm.mantissa
-            spoiled = lambda: (Scaled(nan(), nan()), norm.mantissa, nan())
-            step, *seen = jax.lax.cond(any_lane(finite()), scalars, spoiled)
-        else:
-            step, *seen = scalars()
-        state = ScaleByEllSmoothnessState(*(x.astype(state.grad_norm.dtype) for x in seen))
+        gamma = _gamma(ell, norm, options)
+        mantissa = gamma.mantissa * jnp.asarray(factor, gamma.mantissa.dtype)
+        step = Scaled(nan_unless(jnp.isfinite(norm.mantissa), mantissa), gamma.scale)
+        seen = (x.astype(state.grad_norm.dtype) for x in (norm.value, gamma.value))
+        state = ScaleByEllSmoothnessState(*seen)
         return _scale_tree(step, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,39 @@
+"""Checks on what `update` is given, for the optimizers that evaluate the loss."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from optax_ell._numerics.checks import is_numeric
+
+
+def bind_loss(
+    name: str,
+    value_fn: Callable[..., jax.Array] | None,
+    params: optax.Params | None,
+    extra_args: dict[str, Any],
+    **required: Any,
+) -> Callable[[optax.Params], jax.Array]:
+    """`value_fn` with the keywords that it names, once nothing `required` is missing."""
+    if value_fn is None or params is None or any(x is None for x in required.values()):
+        keywords = "".join(f"{keyword}={keyword}, " for keyword in required)
+        raise TypeError(
+            f"`{name}` evaluates the loss itself. Call `update(grad, state, params, "
+            f"{keywords}value_fn=f)`, where `f(params)` is the loss that gave `grad`, "
+            "or use one of the `minimize` functions."
+        )
+    for leaf in jax.tree.leaves(params):
+        if not is_numeric(leaf):
+            raise TypeError(
+                f"`params` must hold only arrays, but holds {leaf!r}. Split the model "
+                "with `equinox.partition(model, equinox.is_inexact_array)`, pass the "
+                "arrays as `params`, and combine the two parts inside `value_fn`."
+            )
+    names = inspect.signature(value_fn).parameters if extra_args else {}
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in names.values())
+    keywords_named = {k: x for k, x in extra_args.items() if takes_all or k in names}
+    return functools.partial(value_fn, **keywords_named)
