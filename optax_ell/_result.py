@@ -17,10 +17,10 @@ class Status(enum.IntEnum):
     """Why a run ended. `Result.status` holds one of these as an integer array.
 
     Attributes:
-        CONVERGED: The gradient norm is at most `tol`.
+        CONVERGED: The gradient norm is at most `tol`; with no `tol`, this is a minimum.
         MAX_STEPS: The steps ran out first.
         NON_FINITE: A value, gradient or parameter was NaN or infinite.
-        STALLED: The steps ran out, and the parameters had stopped changing.
+        STALLED: The parameters stopped changing, and the run has not converged.
 
     >>> import optax_ell as oe
     >>> result = oe.minimize(abs, 1.0, oe.ell_gd(oe.Constant(1e30)), max_steps=5)
@@ -38,24 +38,32 @@ _MESSAGES = {
     Status.CONVERGED: "The gradient norm is within `tol`.",
     Status.MAX_STEPS: (
         "The steps ran out. Raise `max_steps`, or resume by passing this result as "
-        "`params`. If the value no longer falls, raise `tol` or use float64."
+        "`params`. If progress is slow, centre and scale the features, or use float64; "
+        "`fun` may also have no minimum."
     ),
     Status.NON_FINITE: (
         "A step gave a non-finite value, gradient or parameter; this is the last good "
-        "point. The step was probably too long: use a larger (and positive) ℓ, a "
-        "smaller learning rate, or `adaptive_ell_gd`."
+        "point. Either the step was too long: use a larger (and positive) ℓ, a smaller "
+        "learning rate, or an optimizer that learns ℓ. Or the data is bad: remove its "
+        "NaNs, or skip such batches with `optax.apply_if_finite`."
     ),
     Status.STALLED: (
-        "The run stalled: its updates are zero or lost in rounding. Near a solution, "
-        "raise `tol`, scale `fun` to order 1 or use float64. Otherwise ℓ may be far too "
-        "large, `fun` non-smooth or unbounded below, or the optimizer may freeze or "
-        "decay parameters, which the gradient of `fun` doesn't show."
+        "The run stalled: its updates are zero or lost in rounding. If you passed `tol`, "
+        "leave it out, and a minimum that rounding hides is recognised. Otherwise no "
+        "minimum could be confirmed here: centre and scale the features, use float64, or "
+        "start elsewhere. `fun` may be flat, non-smooth or at a saddle here, ℓ may be far "
+        "too large, or the optimizer may freeze or decay parameters, which the gradient "
+        "of `fun` doesn't show."
     ),
 }
+_AT_THE_LIMIT = (
+    "This is a minimum, as nearly as the dtype allows: rounding keeps the gradient from "
+    "falling further. For more digits, use float64."
+)
 _BAD_START = (
     "The start has a non-finite value, gradient or parameter, so no step was taken. "
-    "Choose `params` inside the domain of `fun`, where it is differentiable, or use "
-    "float64 if it overflows."
+    "Choose `params` inside the domain of `fun`, where it is differentiable, check the "
+    "data for NaNs, or use float64 if it overflows."
 )
 _ROSE = (
     "The value ended above its start. Check that the chain negates the gradient exactly "
@@ -162,13 +170,17 @@ class Result:
     def message(self) -> str:
         codes = np.ravel(self.status)
         texts = np.array([_MESSAGES[Status(code)] for code in codes], object)
-        texts[np.ravel(self._bad_start)] = _BAD_START
         if self.stochastic:
             texts[codes == Status.MAX_STEPS] = _ALL_STEPS_TAKEN
         else:
             start = np.ravel(self.trace.value[..., 0]).astype(float)
             rose = np.ravel(self.value) > start + 0.01 * np.abs(start)
             texts[rose & (codes == Status.MAX_STEPS)] = _ROSE
+            paused = np.ravel(self._pauses.current) > 0
+            texts[paused & (codes == Status.CONVERGED)] = _AT_THE_LIMIT
+        idle = np.ravel(self.num_steps == self.trace.first_step)
+        texts[idle] += " No step was taken."
+        texts[np.ravel(self._bad_start)] = _BAD_START
         if not np.ndim(self.status):
             return str(texts[0])
         groups = Counter(zip(codes.tolist(), texts, strict=True))

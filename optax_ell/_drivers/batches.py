@@ -33,6 +33,8 @@ def check_data(data: Any, batch_size: int, shuffle: bool) -> Any:
                 "`data` must be a pytree of arrays with a leading axis of rows, but "
                 f"holds {leaf!r}. Convert lists with `np.asarray`; put constants in `args`."
             )
+        if getattr(getattr(leaf, "dtype", None), "kind", "f") in "OSUMm":
+            raise TypeError(f"`data` holds a non-numeric array of {leaf.dtype}. Encode it.")
     sizes = sorted({len(x) for x in leaves})
     if len(sizes) > 1:
         raise ValueError(
@@ -111,7 +113,13 @@ class Sampler:
         return self.draw_check(key, first, size)
 
     def check_size(self, check_every: int | None) -> int:
-        return (check_every or _DRAWS_PER_CHECK) * self._batch_size
+        size = (check_every or _DRAWS_PER_CHECK) * self._batch_size
+        if check_every and size >= 2**31:
+            raise ValueError(
+                f"A check would draw `check_every` × `batch_size` = {size:,} rows, and "
+                "the limit is 2³¹ − 1. Lower `check_every`."
+            )
+        return min(size, (2**31 - 1) // self._batch_size * self._batch_size)
 
     def draw_check(self, key: jax.Array, first: Any, size: int) -> Any:
         key = jax.random.fold_in(key, first)

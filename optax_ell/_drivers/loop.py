@@ -1,7 +1,5 @@
-"""The scan that both drivers share: stopping, failure handling and the trace."""
+"""The loop that both drivers share: one step, when to stop, and what to return."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -9,220 +7,214 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._drivers.problem import Evaluation
-from optax_ell._drivers.progress import ProgressBar
-from optax_ell._drivers.repeat import repeat
+from optax_ell._drivers.history import History
+from optax_ell._drivers.optimizer import call_update
+from optax_ell._drivers.problem import Evaluation, position
 from optax_ell._drivers.settings import Settings
-from optax_ell._numerics.lanes import any_lane
-from optax_ell._numerics.norm import norm_dtype, tree_norm
-from optax_ell._numerics.trees import tree_where
-from optax_ell._result import Iterate, Pauses, Result, Status, Trace
+from optax_ell._numerics.lanes import any_lane, lazy_where, own_lane
+from optax_ell._numerics.norm import tree_norm
+from optax_ell._numerics.trees import all_finite, tree_equal, tree_where
+from optax_ell._result import Iterate, Pauses, Result, Status
 
-_RUNNING = int(Status.MAX_STEPS)  # It stays the status unless something ends the run.
-# A longer block's trace exceeds 512 bytes, and XLA then threads the tiny kernels of a step.
-_MAX_BLOCK = 64
+# Steps granted, and not kept, to learn whether a run that ends non-finite would recover.
+_OVERTIME = 32
 
 
 class Objective(Protocol):
-    """What a driver minimizes. A `cursor` is its own state, carried by the loop."""
+    """What a driver minimizes. `order` is the order of its rows, if it has one."""
 
     stochastic: bool
+    tol: Any
 
-    def start(self, params: optax.Params, step: jax.Array) -> tuple[Evaluation, Any]:
-        """Evaluates the first point of a call, and returns the first cursor."""
+    def order(self, step: jax.Array, previous: Any) -> Any:
+        """The order at this step. `previous` is None at the start of a call."""
 
-    def advance(
-        self, params: optax.Params, step: jax.Array, cursor: Any, opt_state: Any
-    ) -> tuple[Evaluation, Any]:
-        """Evaluates the point that an update has led to."""
+    def evaluate(self, params: Any, step: jax.Array, order: Any) -> Evaluation: ...
 
-    def value_fn(self, step: jax.Array, cursor: Any) -> Callable[..., jax.Array]:
+    def value_fn(self, step: jax.Array, order: Any) -> Callable[..., jax.Array]:
         """The function that a line search sees during this step."""
 
-    def judge(self, point: Iterate) -> tuple[Iterate, jax.Array]:
-        """Returns the point as it should be reported, and whether to stop there."""
+    def recall(
+        self, opt_state: Any, evaluate: Callable[[], Evaluation], old: Iterate
+    ) -> Any:
+        """The evaluation that `opt_state` has stored, or else `evaluate()`."""
 
     def complete(self, point: Iterate) -> Iterate:
-        """Fills in what `advance` left out, before a user sees the point."""
+        """Fills in what `recall` left out, before a user sees the point."""
+
+    def judge(self, point: Iterate) -> tuple[Iterate, jax.Array]:
+        """The point as it should be reported, and whether it has converged."""
 
 
-class _Carry(NamedTuple):
-    point: Iterate
+class Carry(NamedTuple):
+    """A run between two steps. In a lane that has stopped, the first three are junk."""
+
+    head: Iterate  # Where the optimizer is, even if the loss is not finite there.
     grad: optax.Updates
-    cursor: Any
-    status: jax.Array
+    order: Any
+    good: Iterate  # The last point with a finite evaluation.
     pauses: Pauses
+    status: jax.Array  # What the run would report if it ended now.
+    running: jax.Array
 
 
-class _Kept(NamedTuple):
-    """What is worked out only between blocks of steps."""
+def begin(objective: Objective, settings: Settings, start: Any) -> tuple[Carry, History]:
+    """Evaluates the start, which is parameters or a `Result`."""
+    if isinstance(start, Result):
+        params, opt_state = start.params, start.opt_state
+        count, pauses = start.num_steps, start._pauses
+    else:
+        params, opt_state = start, settings.optimizer.init(start)
+        count = jnp.zeros((), jnp.int32)
+        pauses = Pauses(count, count)
+    order = objective.order(count, None)
+    evaluation = objective.evaluate(params, count, order)
+    head, finite, converged = _inspect(objective, evaluation, params, count, opt_state)
+    valid = all_finite(params)
+    status = _status(finite & valid, converged)
+    # Another batch may be finite where this one is not.
+    running = valid & jnp.where(finite, ~converged, objective.stochastic)
+    running &= settings.max_steps > 0
+    pauses = pauses._replace(current=jnp.where(converged, 0, pauses.current))
+    carry = Carry(head, evaluation.grad, order, head, pauses, status, running)
+    return carry, History.begin(settings, objective.complete, head, start)
 
-    record: Any
-    best: Iterate | None
-    score: jax.Array | None
 
+def iterate(
+    objective: Objective, settings: Settings, carry: Carry, history: History
+) -> tuple[Carry, History]:
+    """Takes steps until every lane has stopped."""
 
-def run(objective: Objective, start: Any, settings: Settings) -> Result:
-    """Runs from parameters or from a `Result`.
-
-    The scan goes over blocks of steps. A block is skipped whole once every lane has
-    stopped, and records are taken between blocks, so they cost nothing in between.
-    """
-    max_steps = settings.max_steps
-    sampled = settings.record is not None or settings.best_by is not None
-    size = settings.record_every if sampled else min(math.isqrt(max_steps), _MAX_BLOCK)
-    size = max(1, min(size, max_steps))
-    bar = ProgressBar(max_steps, size) if settings.progress and max_steps else None
-
-    def busy(carry: _Carry, kept: _Kept, index: jax.Array) -> Any:
-        attempt = functools.partial(_attempt, objective, settings.optimizer)
-        count = jnp.minimum(size, max_steps - index)
-        carry, figures = repeat(attempt, _settle, _running, _figures, carry, count, size)
-        if bar is not None:
-            bar.tick(index + count, _running(carry))
-        return carry, _keep(objective, settings, carry.point, kept), figures
-
-    def idle(carry: _Carry, kept: _Kept, index: jax.Array) -> Any:
-        return carry, kept, tuple(jnp.full(size, x) for x in _figures(carry))
-
-    def block(state: tuple[_Carry, _Kept], index: jax.Array) -> Any:
-        live = any_lane(_running(state[0]))
-        carry, kept, figures = jax.lax.cond(live, busy, idle, *state, index)
-        return (carry, kept), (figures, kept.record)
-
-    first = carry = _begin(objective, settings.optimizer, start)
-    kept = _keep(objective, settings, first.point, _inherit(settings, start))
-    figures, records = jax.tree.map(lambda x: x[None], (_figures(first), kept.record))
-    if max_steps:
-        (carry, kept), (more_figures, more_records) = jax.lax.scan(
-            block, (first, kept), jnp.arange(0, max_steps, size)
+    def advance(state: tuple[Carry, History, jax.Array]) -> Any:
+        old, history, turn = state
+        carry = step(
+            objective, settings, history.trace.first_step + settings.max_steps, old
         )
-        append = lambda n: lambda head, tail: jnp.concatenate([head, tail[:n]])
-        more_figures = jax.tree.map(jnp.ravel, more_figures)
-        figures = jax.tree.map(append(max_steps), figures, more_figures)
-        count = max_steps // settings.record_every
-        records = jax.tree.map(append(count), records, more_records)
+        if settings.bar is not None:
+            settings.bar.tick(turn + 1)
+        return carry, log(objective, settings, old, carry, history), turn + 1
 
+    busy = lambda state: any_lane(state[0].running)
+    carry, history, _ = jax.lax.while_loop(busy, advance, (carry, history, jnp.int32(0)))
+    return carry._replace(status=_final_status(objective, carry)), history
+
+
+def log(
+    objective: Objective, settings: Settings, old: Carry, new: Carry, history: History
+) -> History:
+    """Adds the step from `old` to `new` to the history."""
+    count = new.head.num_steps
+    return history.add(settings, objective.complete, new.good, count, old.running)
+
+
+def step(objective: Objective, settings: Settings, end: jax.Array, carry: Carry) -> Carry:
+    """One step of every running lane. It is the last one if it reaches step `end`."""
+    active, good = own_lane(carry.running), carry.good
+    params, opt_state, valid = _update(objective, settings, carry, active)
+    count = carry.head.num_steps + 1
+    order = objective.order(count, carry.order)
+    fresh = lambda: objective.evaluate(params, count, order)
+    evaluation = objective.recall(opt_state, fresh, good)
+    head, finite, converged = _inspect(objective, evaluation, params, count, opt_state)
+
+    finite &= valid
+    keep = active & finite & (count <= end)
+    converged &= keep
+    still = tree_equal(params, good.params)
+    stuck = _is_stuck(objective, keep & still, opt_state, good.opt_state)
+    running = valid & ~converged & ~stuck & (count < end + jnp.where(finite, 0, _OVERTIME))
+    status = jnp.where(stuck, int(Status.STALLED), _status(finite, converged))
+    pauses = _count_pause(carry.pauses, still & ~converged, good.grad_norm > 0)
+    good, pauses = tree_where(keep, (head, pauses), (good, carry.pauses))
+    status = jnp.where(active, status, carry.status)
+    return Carry(head, evaluation.grad, order, good, pauses, status, active & running)
+
+
+def finish(
+    objective: Objective, settings: Settings, carry: Carry, history: History
+) -> Result:
+    """The `Result` of a run whose lanes have all stopped."""
+    point, status, first = carry.good, carry.status, history.trace.first_step
+    # A provable stall is seen a step or two late. It began with the last move.
+    last_move = jnp.maximum(point.num_steps - carry.pauses.current, first)
+    rewind = (carry.pauses.current > 0) & (point.num_steps < first + settings.max_steps)
+    rewind &= (status != int(Status.NON_FINITE)) & (not objective.stochastic)
+    point = point._replace(num_steps=jnp.where(rewind, last_move, point.num_steps))
+    trace, best = history.close(settings, objective.complete, point)
+    if settings.bar is not None:
+        settings.bar.close(point.num_steps - first)
+    bad_start = ~all_finite(point[:3]) & (point.num_steps == first)
+    bad_start &= (status == int(Status.NON_FINITE)) | objective.stochastic
     return Result(
-        **objective.complete(carry.point)._asdict(),
-        status=_final_status(carry, settings, objective.stochastic),
-        trace=Trace(figures[0], figures[1], records, first.point.num_steps),
-        best=kept.best,
+        **point._asdict(),
+        status=jnp.where(bad_start, int(Status.NON_FINITE), status),
+        trace=trace,
+        best=best,
         _pauses=carry.pauses,
-        _bad_start=first.status == int(Status.NON_FINITE),
-        _start_norm=tree_norm(first.point.params).value,
+        _bad_start=bad_start,
+        _start_norm=history.start_norm,
         stochastic=objective.stochastic,
     )
 
 
-def _running(carry: _Carry) -> jax.Array:
-    return carry.status == _RUNNING
-
-
-def _figures(carry: _Carry) -> tuple[jax.Array, jax.Array]:
-    return carry.point.value, carry.point.grad_norm
-
-
-def _begin(objective: Objective, optimizer: Any, start: Any) -> _Carry:
-    if isinstance(start, Result):
-        params, opt_state = start.params, start.opt_state
-        step, pauses = start.num_steps, start._pauses
-    else:
-        step = jnp.zeros((), jnp.int32)
-        params, opt_state, pauses = start, optimizer.init(start), Pauses(step, step)
-    evaluation, cursor = objective.start(params, step)
-    point, finite, stop = _inspect(objective, params, opt_state, step, evaluation)
-    finite &= jnp.isfinite(_magnitude(params))
-    return _Carry(point, evaluation.grad, cursor, _status(finite, stop), pauses)
-
-
-def _attempt(
-    objective: Objective, optimizer: Any, carry: _Carry
-) -> tuple[_Carry, jax.Array]:
-    """Takes one step, and tells whether to keep it."""
-    old = carry.point
-    updates, opt_state = optimizer.update(
-        carry.grad,
-        old.opt_state,
-        old.params,
-        value=old.value,
-        grad=carry.grad,
-        value_fn=objective.value_fn(old.num_steps, carry.cursor),
-    )
-    params, step = optax.apply_updates(old.params, updates), old.num_steps + 1
-    evaluation, cursor = objective.advance(params, step, carry.cursor, opt_state)
-    point, finite, stop = _inspect(objective, params, opt_state, step, evaluation)
-    moved = _magnitude(jax.tree.map(jnp.subtract, params, old.params))
-    finite &= jnp.isfinite(moved)
-
-    current, longest = carry.pauses
-    waiting = Pauses(current + (old.grad_norm > 0), longest)
-    ended = Pauses(jnp.zeros_like(current), jnp.maximum(current, longest))
-    pauses = tree_where(moved > 0, ended, waiting)
-    new = _Carry(point, evaluation.grad, cursor, _status(finite, stop), pauses)
-    return new, _running(carry) & finite
-
-
-def _settle(old: _Carry, new: _Carry, keep: jax.Array) -> _Carry:
-    # A stopped lane never uses its gradient or cursor again, so they can be anything.
-    return new._replace(
-        point=tree_where(keep, new.point, old.point),
-        status=jnp.where(_running(old), new.status, old.status),
-        pauses=tree_where(keep, new.pauses, old.pauses),
-    )
-
-
-def _inspect(
-    objective: Objective, params: Any, opt_state: Any, step: Any, evaluation: Evaluation
-) -> tuple[Iterate, jax.Array, jax.Array]:
-    """Returns the point, whether it is finite, and whether it has converged."""
-    value, grad, aux = evaluation
-    norm = tree_norm(grad)
-    point, stop = objective.judge(Iterate(params, value, norm.value, step, opt_state, aux))
-    return point, jnp.isfinite(value) & jnp.isfinite(norm.mantissa), stop
-
-
-def _magnitude(tree: Any) -> jax.Array:
-    """Zero iff every entry is, and finite iff every entry is."""
-    dtype = norm_dtype(tree)
-    # The cap keeps a sum of huge finite entries finite, and 0·x lets ∞ through as NaN.
-    sizes = (jnp.abs(x).astype(dtype) for x in jax.tree.leaves(tree))
-    total = sum(jnp.sum(jnp.minimum(x, 1) + 0 * x) for x in sizes)
-    return jax.lax.stop_gradient(jnp.asarray(total))
-
-
-def _status(finite: jax.Array, stop: jax.Array) -> jax.Array:
-    status = jnp.where(stop, int(Status.CONVERGED), _RUNNING)
-    return jnp.where(finite, status, int(Status.NON_FINITE)).astype(jnp.int32)
-
-
-def _final_status(carry: _Carry, settings: Settings, stochastic: bool) -> jax.Array:
+def _final_status(objective: Objective, carry: Carry) -> jax.Array:
     """Tells apart the runs that used all their steps."""
     # Accumulation and warm-up pause too, so only a longer pause than any is a stall.
     stalled = carry.pauses.current > carry.pauses.longest_ended
-    status = jnp.where(stalled, int(Status.STALLED), _RUNNING)
-    if not stochastic:  # With tol = 0, a zero gradient is a success but no stop.
-        met = carry.point.grad_norm <= settings.tol
-        status = jnp.where(met, int(Status.CONVERGED), status)
-    return jnp.where(_running(carry), status, carry.status).astype(jnp.int32)
+    status = jnp.where(stalled, int(Status.STALLED), carry.status)
+    if not objective.stochastic:  # With tol = 0, a zero gradient is a success but no stop.
+        status = jnp.where(carry.good.grad_norm == 0, int(Status.CONVERGED), status)
+    return jnp.where(carry.status == int(Status.MAX_STEPS), status, carry.status)
 
 
-def _inherit(settings: Settings, start: Any) -> _Kept:
-    """The best point of the run that is being resumed."""
-    if settings.best_by is None or not isinstance(start, Result) or start.best is None:
-        return _Kept(None, None, None)
-    return _Kept(None, start.best, jnp.asarray(settings.best_by(start.best)))
+def _update(objective: Objective, settings: Settings, carry: Carry, active: Any) -> Any:
+    """The next parameters and state, and whether the parameters were finite.
+
+    Under `vmap` a lane that has stopped still computes, so it is held at its own point:
+    the loss never sees a point that the lane would not have reached alone.
+    """
+    head, anchor = carry.head, carry.good.params
+    loss = objective.value_fn(head.num_steps, carry.order)
+    value_fn = lambda x: loss(tree_where(active, x, position(anchor)))
+    # An optimizer may look at the gradient alone, so that has to show a bad value too.
+    spoil = jnp.where(
+        jnp.isfinite(head.grad_norm), 0 * jax.lax.stop_gradient(head.value), 0
+    )
+    grad = jax.tree.map(
+        lambda g: jnp.where(active, g + spoil.astype(g.dtype), 0), carry.grad
+    )
+    updates, opt_state = call_update(settings.optimizer, head, grad, value_fn)
+    params = optax.apply_updates(head.params, updates)
+    valid = all_finite(params)
+    return tree_where(active & valid, params, anchor), opt_state, valid
 
 
-def _keep(objective: Objective, settings: Settings, point: Iterate, kept: _Kept) -> _Kept:
-    record = best = score = None
-    if settings.record is not None:
-        record = jax.tree.map(jnp.asarray, settings.record(objective.complete(point)))
-    if settings.best_by is not None:
-        best, score = point, jnp.asarray(settings.best_by(point))
-        if score.ndim:
-            raise ValueError(f"`best_by` must return a scalar, got shape {score.shape}.")
-        if kept.score is not None:
-            better = (score < kept.score) | jnp.isnan(kept.score)
-            best, score = tree_where(better, (best, score), (kept.best, kept.score))
-    return _Kept(record, best, score)
+def _inspect(
+    objective: Objective, evaluation: Evaluation, params: Any, count: Any, opt_state: Any
+) -> tuple[Iterate, jax.Array, jax.Array]:
+    """The point, whether it is finite, and whether it has converged."""
+    value, grad, aux = evaluation
+    norm = tree_norm(grad)
+    finite = jnp.isfinite(value) & jnp.isfinite(norm.mantissa)
+    point, met = objective.judge(Iterate(params, value, norm.value, count, opt_state, aux))
+    return point, finite, finite & met
+
+
+def _is_stuck(objective: Objective, still: jax.Array, new: Any, old: Any) -> jax.Array:
+    """Whether every further step would repeat this one. With tol = 0, all are wanted."""
+    never = jnp.zeros((), bool)
+    if objective.stochastic:
+        return never
+    return lazy_where(still & (objective.tol > 0), lambda: tree_equal(new, old), never)
+
+
+def _count_pause(pauses: Pauses, still: jax.Array, could_move: jax.Array) -> Pauses:
+    current, longest = pauses
+    waiting = Pauses(current + could_move.astype(current.dtype), longest)
+    ended = Pauses(jnp.zeros_like(current), jnp.maximum(current, longest))
+    return tree_where(still, waiting, ended)
+
+
+def _status(finite: jax.Array, converged: jax.Array) -> jax.Array:
+    status = jnp.where(converged, int(Status.CONVERGED), int(Status.MAX_STEPS))
+    return jnp.where(finite, status, int(Status.NON_FINITE)).astype(jnp.int32)

@@ -1,25 +1,19 @@
 """The deterministic driver."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell._drivers import loop
-from optax_ell._drivers.problem import (
-    Evaluation,
-    Loss,
-    as_loss,
-    call_compiled,
-    check_args,
-    differentiate,
-    position,
-)
+from optax_ell._drivers import deterministic
+from optax_ell._drivers.derivatives import replay, with_derivative_of
+from optax_ell._drivers.deterministic import DEFAULT_TOL, FIRST_REACH, Deterministic
+from optax_ell._drivers.implicit import as_solution
+from optax_ell._drivers.problem import as_loss, first_accepted, forms_of_args
 from optax_ell._drivers.settings import Settings
-from optax_ell._numerics.lanes import lazy_where
 from optax_ell._result import Iterate, Result
 
 
@@ -29,12 +23,13 @@ def minimize(
     optimizer: optax.GradientTransformation,
     *,
     max_steps: int,
-    tol: ArrayLike = 1e-5,
+    tol: ArrayLike | None = None,
     args: Sequence[Any] = (),
     has_aux: bool = False,
     record: Callable[[Iterate], Any] | None = None,
     record_every: int = 1,
     progress: bool = False,
+    implicit_diff: bool = False,
 ) -> Result:
     """Minimizes `fun(params, *args)` with any Optax optimizer, in one `lax.scan`.
 
@@ -66,64 +61,25 @@ def minimize(
     settings = Settings(
         optimizer=optimizer,
         max_steps=max_steps,
-        tol=tol,
+        tol=DEFAULT_TOL if tol is None else tol,
         record=record,
         record_every=record_every,
         progress=progress,
     )
 
+    def objective(args: tuple[Any, ...]) -> Deterministic:
+        bound = lambda x: loss(x, *args)
+        return Deterministic(bound, has_aux, settings.optimizer, settings.tol)
+
     def run(start: Any, args: tuple[Any, ...]) -> Result:
-        objective = _Deterministic(lambda x: loss(x, *args), has_aux, tol)
-        return loop.run(objective, start, settings)
+        reach = FIRST_REACH if tol is None else None
+        return deterministic.run(objective(args), settings, start, reach)
 
-    return call_compiled(run, settings.check_start(params), check_args(args))
+    def twin(result: Result, start: Any, args: tuple[Any, ...]) -> Result:
+        if implicit_diff:
+            return as_solution(objective(args).loss, result)
+        wary = dataclasses.replace(objective(args), trusting=False)
+        return replay(wary, settings, start, result)
 
-
-class _Deterministic:
-    """An `Objective` that is the same function at every step."""
-
-    stochastic = False
-
-    def __init__(self, loss: Loss, has_aux: bool, tol: ArrayLike) -> None:
-        self._loss, self._has_aux, self._tol = loss, has_aux, tol
-
-    def start(self, params: optax.Params, step: jax.Array) -> tuple[Evaluation, Any]:
-        evaluation = differentiate(self._loss, position(params))
-        # The cursor only lends its types to the steps that evaluate nothing.
-        return evaluation, evaluation._replace(grad=None)
-
-    def advance(
-        self, params: optax.Params, step: jax.Array, cursor: Any, opt_state: Any
-    ) -> tuple[Evaluation, Any]:
-        fresh = lambda: differentiate(self._loss, position(params))
-        search = _final_line_search(opt_state, cursor.value.dtype)
-        if search is None:
-            return fresh(), cursor
-        value = search.value.astype(cursor.value.dtype)
-        stored = Evaluation(value, optax.tree.conj(search.grad), cursor.aux)
-        return lazy_where(~jnp.isfinite(value), fresh, stored), cursor
-
-    def value_fn(self, step: jax.Array, cursor: Any) -> Callable[..., jax.Array]:
-        return lambda params: self._loss(params)[0]
-
-    def judge(self, point: Iterate) -> tuple[Iterate, jax.Array]:
-        return point, (point.grad_norm <= self._tol) & (jnp.asarray(self._tol) > 0)
-
-    def complete(self, point: Iterate) -> Iterate:
-        if self._has_aux and _final_line_search(point.opt_state, point.value.dtype):
-            return point._replace(aux=self._loss(point.params)[1])
-        return point
-
-
-def _final_line_search(state: Any, dtype: Any) -> Any:
-    """The state that holds the new point's value and gradient, if there is one.
-
-    Only the last link of a chain qualifies. Whatever follows or wraps a line search
-    may change its update, and then it has evaluated some other point.
-    """
-    while type(state) is tuple and state:
-        state = state[-1]
-    value, grad = getattr(state, "value", None), getattr(state, "grad", None)
-    if grad is None or not isinstance(value, jax.Array):
-        return None
-    return state if value.dtype.itemsize >= dtype.itemsize else None
+    solve = partial(with_derivative_of, twin, run, settings.check_start(params))
+    return first_accepted(partial(solve, form) for form in forms_of_args(args))

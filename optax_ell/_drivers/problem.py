@@ -1,16 +1,20 @@
 """Turns what users pass as `fun`, `params` and `args` into what a loop needs."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_ell._drivers.tables import array_forms, is_table
+from optax_ell._numerics.checks import inexact_dtype, is_numeric
 from optax_ell._result import Result
 
 Loss = Callable[..., tuple[jax.Array, Any]]
+T = TypeVar("T")
+_REFUSALS = TypeError, ValueError, LookupError, AttributeError, NotImplementedError
 
 
 class Evaluation(NamedTuple):
@@ -27,12 +31,12 @@ def as_params(params: Any) -> optax.Params:
         raise TypeError("`params` is a `Result`. Pass `result.params`.")
 
     def convert(leaf: Any) -> jax.Array:
-        if not isinstance(leaf, int | float | complex | np.number | np.ndarray | jax.Array):
+        if not is_numeric(leaf):
             raise TypeError(
                 f"`params` must be a pytree of numbers and arrays, but holds {leaf!r}. "
                 "Split the rest off first, as with `equinox.partition` or `nnx.split`."
             )
-        return jnp.asarray(leaf, jnp.result_type(leaf, 1.0))
+        return jnp.asarray(leaf, inexact_dtype(leaf))
 
     return jax.tree.map(convert, params)
 
@@ -73,12 +77,29 @@ def differentiate(loss: Loss, params: optax.Params, *args: Any) -> Evaluation:
     return Evaluation(value, optax.tree.conj(grad), aux)
 
 
-def check_args(args: Any) -> tuple[Any, ...]:
+def forms_of_args(args: Any) -> Iterator[tuple[Any, ...]]:
+    """Yields `args` as they are and then, if they hold pandas objects, as arrays."""
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"`args` must be a tuple, got a {type(args).__name__}. Write `args=(x,)`."
         )
-    return tuple(args)
+    yield tuple(args)
+    if any(map(is_table, jax.tree.leaves(args))):
+        yield from array_forms("args", tuple(args))
+
+
+def first_accepted(calls: Iterable[Callable[[], T]]) -> T:
+    """The result of the first call that traces, or else the first call's error."""
+    errors: list[Exception] = []
+    for call in calls:
+        try:
+            return call()
+        except _REFUSALS as error:
+            errors.append(error)
+    first, *others = errors
+    for text in sorted({repr(error) for error in others} - {repr(first)}):
+        first.add_note(f"Called another way, it raised {text[:300]}")
+    raise first
 
 
 def call_compiled(function: Callable[..., Any], *inputs: Any) -> Any:
@@ -87,6 +108,12 @@ def call_compiled(function: Callable[..., Any], *inputs: Any) -> Any:
     Nothing is cached between calls, so a `fun` that reads a changed global is never
     stale. Callers who want one compilation put their own `jit` around the run.
     """
+    compiled, arrays = compile_for(function, *inputs)
+    return compiled(arrays)
+
+
+def compile_for(function: Callable[..., Any], *inputs: Any) -> tuple[Any, Any]:
+    """`function` as a jitted function of the arrays in `inputs`, and those arrays."""
     leaves, structure = jax.tree.flatten(inputs)
     is_array = lambda x: (
         isinstance(x, jax.Array)
@@ -97,7 +124,12 @@ def call_compiled(function: Callable[..., Any], *inputs: Any) -> Any:
         merged = (arrays.get(i, leaf) for i, leaf in enumerate(leaves))
         return function(*jax.tree.unflatten(structure, merged))
 
-    return jax.jit(run)({i: x for i, x in enumerate(leaves) if is_array(x)})
+    return jax.jit(run), {i: x for i, x in enumerate(leaves) if is_array(x)}
+
+
+def shapes_of(compute: Callable[[], Any]) -> Any:
+    """Stand-ins for the result's arrays. With `jit` disabled, no loss sees a tracer."""
+    return compute() if jax.config.jax_disable_jit else jax.eval_shape(compute)
 
 
 def position(params: optax.Params) -> optax.Params:

@@ -5,36 +5,36 @@ from typing import Any
 import jax
 
 from optax_ell._numerics.checks import import_extra
-from optax_ell._numerics.lanes import any_lane
+from optax_ell._numerics.lanes import max_of_lanes
 
 _MAX_TICKS = 100
 
 
 class ProgressBar:
-    """One bar for each execution of a run, or of a whole sweep."""
+    """One bar for each execution of a run, or of a whole sweep.
 
-    def __init__(self, max_steps: int, block_size: int) -> None:
+    No callback's argument differs between lanes, so `vmap` leaves one call, not many.
+    """
+
+    def __init__(self, max_steps: int) -> None:
         self._tqdm = import_extra("tqdm.auto", "progress").tqdm
         self._max_steps = max_steps
-        self._stride = block_size * -(-max_steps // (block_size * _MAX_TICKS))
         self._bar: Any = None
 
-    def tick(self, steps: jax.Array, running: jax.Array) -> None:
-        """Reports `steps` done, at most `_MAX_TICKS` times and once at the end.
+    def tick(self, steps: jax.Array) -> None:
+        """Reports `steps` done, at most `_MAX_TICKS` times in a run."""
+        stride = -(-self._max_steps // _MAX_TICKS)
+        show = lambda: jax.debug.callback(self._show, steps, False)
+        jax.lax.cond(steps % stride == 0, show, lambda: None)
 
-        Nothing here differs between lanes, so `vmap` leaves one callback, not many.
-        """
-        last = (steps >= self._max_steps) | ~any_lane(running)
-        jax.lax.cond(
-            last | (steps % self._stride == 0),
-            lambda: jax.debug.callback(self._show, steps, last),
-            lambda: None,
-        )
+    def close(self, steps: jax.Array) -> None:
+        jax.debug.callback(self._show, max_of_lanes(steps), True)
 
     def _show(self, steps: Any, last: Any) -> None:
-        if self._bar is None:
-            self._bar = self._tqdm(total=self._max_steps, unit="step")
-        self._bar.update(int(steps) - self._bar.n)
+        bar = self._bar
+        if bar is None:
+            bar = self._tqdm(total=self._max_steps, unit="step")
+        bar.update(max(min(int(steps), self._max_steps) - bar.n, 0))
+        self._bar = None if last else bar
         if last:
-            self._bar.close()
-            self._bar = None
+            bar.close()

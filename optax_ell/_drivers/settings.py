@@ -10,8 +10,11 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._drivers.problem import as_params
+from optax_ell._drivers.progress import ProgressBar
 from optax_ell._numerics.checks import check_count, check_real
 from optax_ell._result import Iterate, Result
+
+_MAX_STEPS = 10**8  # The trace then takes 0.8 GB. A longer run can be resumed.
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -23,6 +26,7 @@ class Settings:
     record_every: int
     progress: bool
     best_by: Callable[[Iterate], ArrayLike] | None = None
+    bar: ProgressBar | None = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
@@ -31,7 +35,9 @@ class Settings:
                 "an ℓ as `ell_gd(ell)`, and call a factory, as in `adaptive_ell_gd()`."
             )
         self.optimizer = optax.with_extra_args_support(self.optimizer)
-        self.max_steps = check_count("max_steps", self.max_steps, at_least=0)
+        self.max_steps = check_count(
+            "max_steps", self.max_steps, at_least=0, at_most=_MAX_STEPS
+        )
         self.record_every = check_count("record_every", self.record_every, at_least=1)
         check_real("tol", self.tol, at_least=0, hint="Use 0 to run every step.")
         for name in ("record", "best_by"):
@@ -41,6 +47,7 @@ class Settings:
                     f"`{name}` must be a function of an `Iterate`, such as "
                     f"`lambda it: it.grad_norm`; got {function!r}."
                 )
+        self.bar = ProgressBar(self.max_steps) if self.progress and self.max_steps else None
 
     def check_start(self, start: Any) -> Any:
         """Returns parameters as arrays, or a `Result` that can be resumed."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,19 +12,22 @@ from jax.typing import ArrayLike
 
 from optax_ell._drivers import loop
 from optax_ell._drivers.batches import Epochs, Rows, Sampler, check_data
+from optax_ell._drivers.chunks import check_averageable, mean_of_chunks
+from optax_ell._drivers.derivatives import replay, with_derivative_of
 from optax_ell._drivers.problem import (
     Evaluation,
     Loss,
     as_loss,
-    call_compiled,
-    check_args,
     differentiate,
+    first_accepted,
+    forms_of_args,
     position,
 )
 from optax_ell._drivers.settings import Settings
+from optax_ell._drivers.tables import array_forms
 from optax_ell._numerics.checks import check_count, check_key, is_traced
 from optax_ell._numerics.lanes import lazy_where
-from optax_ell._numerics.norm import norm_dtype, tree_norm, widen
+from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import tree_where
 from optax_ell._result import Iterate, Result
 
@@ -110,11 +114,11 @@ def minimize_stochastic(
         check_every = check_count("check_every", check_every, at_least=1)
     checked = is_traced(tol) or float(tol) > 0  # type: ignore[arg-type]
 
-    def run(start: Any, data: Any, key: jax.Array, args: tuple[Any, ...]) -> Result:
+    def objective(data: Any, key: jax.Array, args: tuple[Any, ...]) -> _Stochastic:
         kind = Sampler if callable(data) else Epochs if shuffle else Rows
         source = kind(data, batch_size)
         check_size = source.check_size(check_every)
-        objective = _Stochastic(
+        return _Stochastic(
             loss=lambda x, batch, key: loss(x, batch, *[key] * has_key, *args),
             source=source,
             keys=jax.random.split(key, 4),
@@ -124,16 +128,28 @@ def minimize_stochastic(
             check_size=check_size,
             check_every=check_every or -(-check_size // batch_size),
         )
-        return loop.run(objective, start, settings)
 
-    data = check_data(data, batch_size, shuffle)
-    start = settings.check_start(params)
-    return call_compiled(run, start, data, check_key(key), check_args(args))
+    def run(start: Any, *inputs: Any) -> Result:
+        problem = objective(*inputs)
+        if has_aux and chunk_size < batch_size:
+            problem.check_aux(start.params if isinstance(start, Result) else start)
+        state = loop.iterate(problem, settings, *loop.begin(problem, settings, start))
+        return loop.finish(problem, settings, *state)
+
+    def twin(result: Result, start: Any, *inputs: Any) -> Result:
+        return replay(objective(*inputs), settings, start, result)
+
+    solve = partial(with_derivative_of, twin, run, settings.check_start(params))
+    return first_accepted(
+        partial(solve, check_data(rows, batch_size, shuffle), check_key(key), form)
+        for rows in array_forms("data", data)
+        for form in forms_of_args(args)
+    )
 
 
 @dataclasses.dataclass(kw_only=True)
 class _Stochastic:
-    """An `Objective` with a new batch at every step. Its cursor is the row order."""
+    """An `Objective` with a new batch at every step."""
 
     loss: Loss
     source: Rows | Sampler
@@ -145,24 +161,33 @@ class _Stochastic:
     check_every: int
     stochastic: bool = True
 
-    def start(self, params: optax.Params, step: jax.Array) -> tuple[Evaluation, Any]:
-        return self.advance(params, step, None, None)
+    def order(self, step: jax.Array, previous: Any) -> Any:
+        return self.source.order(self.keys[_ORDER], step, previous)
 
-    def advance(
-        self, params: optax.Params, step: jax.Array, cursor: Any, opt_state: Any
-    ) -> tuple[Evaluation, Any]:
-        order = self.source.order(self.keys[_ORDER], step, cursor)
+    def evaluate(self, params: optax.Params, step: jax.Array, order: Any) -> Evaluation:
         chunk = lambda *rows: differentiate(
             self.loss, position(params), *self._inputs(step, order, *rows)
         )
-        return _mean(chunk, self.batch_size, self.chunk_size), order
+        return mean_of_chunks(chunk, self.batch_size, self.chunk_size)
 
-    def value_fn(self, step: jax.Array, cursor: Any) -> Callable[..., jax.Array]:
+    def recall(
+        self, opt_state: Any, evaluate: Callable[[], Evaluation], old: Iterate
+    ) -> Any:
+        return evaluate()
+
+    def check_aux(self, params: optax.Params) -> None:
+        step = jnp.zeros((), jnp.int32)
+        inputs = lambda size: self._inputs(step, self.order(step, None), 0, size)
+        aux = lambda size: self.loss(position(params), *inputs(size))[1]
+        check_averageable(aux, self.chunk_size)
+
+    def value_fn(self, step: jax.Array, order: Any) -> Callable[..., jax.Array]:
         def value(params: optax.Params) -> jax.Array:
-            chunk = lambda *rows: self.loss(params, *self._inputs(step, cursor, *rows))[0]
-            if self.chunk_size < self.batch_size:  # Its gradient stays in bounded memory.
+            chunk = lambda *rows: self.loss(params, *self._inputs(step, order, *rows))[0]
+            # This keeps its gradient in bounded memory.
+            if self.chunk_size < self.batch_size and not jax.config.jax_disable_jit:
                 chunk = jax.checkpoint(chunk, static_argnums=(1,))
-            return _mean(chunk, self.batch_size, self.chunk_size)
+            return mean_of_chunks(chunk, self.batch_size, self.chunk_size)
 
         return value
 
@@ -177,9 +202,9 @@ class _Stochastic:
             return differentiate(self.loss, position(point.params), batch, key)[:2]
 
         def check() -> tuple[jax.Array, jax.Array, jax.Array]:
-            value, grad = _mean(chunk, self.check_size, self.chunk_size)
+            value, grad = mean_of_chunks(chunk, self.check_size, self.chunk_size)
             norm = tree_norm(grad).value
-            met = (norm <= self.tol) & jnp.isfinite(value)
+            met = (norm <= jnp.asarray(self.tol).astype(norm.dtype)) & jnp.isfinite(value)
             return *tree_where(met, (value, norm), (point.value, point.grad_norm)), met
 
         due = (point.num_steps % self.check_every == 0) & (jnp.asarray(self.tol) > 0)
@@ -196,24 +221,3 @@ class _Stochastic:
     def _inputs(self, step: jax.Array, order: Any, first: Any, size: int) -> Any:
         batch = self.source.draw(self._key(_BATCH, step), step, order, first, size)
         return batch, jax.random.fold_in(self._key(_FUN, step), first)
-
-
-def _mean(chunk: Callable[[Any, int], Any], total: int, size: int) -> Any:
-    """Averages `chunk(first, size)` over `total` rows, taking `size` at a time.
-
-    `optax.microbatch` would need the whole batch in memory, and a size that divides it.
-    """
-    if total <= size:
-        return chunk(0, total)
-    like = jax.eval_shape(lambda: chunk(0, size))
-
-    def add(mean: Any, first: Any, size: int) -> Any:
-        weigh = lambda m, x: m + widen(jnp.asarray(x), norm_dtype(m)) * (size / total)
-        return jax.tree.map(weigh, mean, chunk(first, size))
-
-    zeros = jax.tree.map(lambda x: widen(jnp.zeros_like(x), norm_dtype(x)), like)
-    whole, rest = divmod(total, size)
-    mean = jax.lax.fori_loop(0, whole, lambda i, mean: add(mean, i * size, size), zeros)
-    if rest:
-        mean = add(mean, whole * size, rest)
-    return jax.tree.map(lambda m, x: m.astype(jnp.result_type(x, 1.0)), mean, like)

@@ -1,6 +1,7 @@
 """Matrix-free measurement of the Hessian's spectral norm."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +12,9 @@ from optax_ell._drivers.problem import (
     as_loss,
     as_params,
     call_compiled,
-    check_args,
     differentiate,
+    first_accepted,
+    forms_of_args,
 )
 from optax_ell._numerics.checks import check_count, check_key, nan_unless
 from optax_ell._numerics.norm import norm_dtype, tree_norm
@@ -56,7 +58,8 @@ def measure_curvature(
         norms = tree_norm(grad).value, _spectral_norm(product, start, num_products)
         return tuple(nan_unless(jnp.isfinite(value), x) for x in norms)
 
-    return call_compiled(measure, as_params(params), check_key(key), check_args(args))
+    call = partial(call_compiled, measure, as_params(params), check_key(key))
+    return first_accepted(partial(call, form) for form in forms_of_args(args))
 
 
 def _spectral_norm(product: Callable[[Any], Any], start: Any, count: int) -> jax.Array:

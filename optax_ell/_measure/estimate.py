@@ -1,6 +1,7 @@
 """Estimates ℓ from nothing but a loss function and a start."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,12 @@ import optax
 
 from optax_ell._adaptive.gd import adaptive_ell_gd
 from optax_ell._drivers.minimize import minimize
-from optax_ell._drivers.problem import as_params, call_compiled, check_args
+from optax_ell._drivers.problem import (
+    as_params,
+    call_compiled,
+    first_accepted,
+    forms_of_args,
+)
 from optax_ell._measure.curvature import measure_curvature
 from optax_ell._measure.fit import check_fit_options, fit_ell
 from optax_ell._numerics.checks import check_key, is_traced
@@ -67,7 +73,8 @@ def estimate_ell(
         options: dict[str, Any] = {"max_steps": max_steps, "tol": 0.0, "args": args}
         return minimize(fun, params, adaptive_ell_gd(), record=measure, **options)
 
-    result = call_compiled(descend, as_params(params), check_key(key), check_args(args))
+    call = partial(call_compiled, descend, as_params(params), check_key(key))
+    result = first_accepted(partial(call, form) for form in forms_of_args(args))
     if not is_traced(result.status):
         if result.status == Status.NON_FINITE:
             raise ValueError(result.message)

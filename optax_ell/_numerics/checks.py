@@ -104,10 +104,16 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def inexact_dtype(value: Any) -> np.dtype:
+    """The dtype of `value`, or the default float for integers."""
+    dtype = jnp.result_type(value)
+    return dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
+
+
 def as_float(value: ArrayLike) -> jax.Array:
     """Converts to float32 or, if `value` is wider, to its own precision."""
     array = jnp.asarray(value)
-    dtype = jnp.result_type(array, 1.0)
+    dtype = inexact_dtype(array)
     return array.astype(dtype if dtype.itemsize >= 4 else jnp.float32)
 
 

@@ -1,5 +1,6 @@
 """Pytrees as real vectors, in float32 or better. Sums are per leaf, so shards stay put."""
 
+import functools
 from typing import Any
 
 import jax
@@ -27,8 +28,28 @@ def dot(a: Any, b: Any) -> jax.Array:
 def combine(*terms: tuple[Any, Any]) -> Any:
     """Σ coefficient·tree over (coefficient, tree) pairs."""
     coefficients, trees = zip(*terms, strict=True)
-    add = lambda *xs: sum(c * x for c, x in zip(coefficients, xs, strict=True))
+    add = lambda *xs: sum(_times(c, x) for c, x in zip(coefficients, xs, strict=True))
     return jax.tree.map(add, *trees)
+
+
+def multiply(real: Any, tree: Any) -> Any:
+    """The product entry by entry."""
+    return jax.tree.map(_times, real, tree)
+
+
+def _times(factor: Any, x: jax.Array) -> jax.Array:
+    """Promotes by hand, which strict dtype promotion asks for."""
+    if isinstance(factor, int | float):
+        return factor * x
+    x = widen(x, norm_dtype((factor, x)))
+    return factor.astype(x.dtype) * x
+
+
+def largest(tree: Any) -> jax.Array:
+    """The largest entry of a tree that has no negative one."""
+    dtype = norm_dtype(tree)
+    tops = (jnp.max(x, initial=0).astype(dtype) for x in jax.tree.leaves(tree))
+    return functools.reduce(jnp.maximum, tops, jnp.zeros((), dtype))
 
 
 def magnitude(tree: Any) -> jax.Array:
@@ -40,8 +61,24 @@ def divide(tree: Any, length: jax.Array) -> Any:
     """tree / length, in the precision of `length`; or `tree` if that is 0."""
     # Two factors, because XLA multiplies by the reciprocal, which may underflow.
     factor = 1 / jnp.sqrt(jnp.where(length == 0, 1, length))
-    return jax.tree.map(lambda x: widen(x, length.dtype) * factor * factor, tree)
+    return jax.tree.map(
+        lambda x: _times(factor, _times(factor, widen(x, length.dtype))), tree
+    )
 
 
 def tree_where(flag: jax.Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
+
+
+def all_finite(tree: Any) -> jax.Array:
+    return _everywhere(jax.tree.map(jnp.isfinite, tree))
+
+
+def tree_equal(a: Any, b: Any) -> jax.Array:
+    """Whether two trees hold the same entries. NaN counts as equal to NaN."""
+    return _everywhere(jax.tree.map(lambda x, y: (x == y) | ((x != x) & (y != y)), a, b))
+
+
+def _everywhere(flags: Any) -> jax.Array:
+    each = map(jnp.all, jax.tree.leaves(flags))
+    return functools.reduce(jnp.logical_and, each, jnp.ones((), bool))

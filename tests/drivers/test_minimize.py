@@ -121,7 +121,7 @@ def test_a_non_finite_start_takes_no_step(fun, start):
 )
 def test_a_stalled_run_is_no_success(start, optimizer):
     result = oe.minimize(two_exponentials, start, optimizer, max_steps=20)
-    assert (result.status, result.num_steps) == (oe.Status.STALLED, 20)
+    assert (result.status, result.num_steps) == (oe.Status.STALLED, 0)
     assert not result.success
     assert "stalled" in result.message
 
@@ -161,8 +161,9 @@ def test_memory_grows_only_with_what_is_recorded():
         stats = jax.jit(run).lower(jnp.ones(10_000)).compile().memory_analysis()
         return (stats.temp_size_in_bytes + stats.output_size_in_bytes) / 40_000
 
-    assert memory(1000) < 10
-    assert 11 < memory(1000, record=lambda it: it.params, record_every=100) < 35
+    assert memory(1000, tol=1e-5) < 10
+    assert 11 < memory(1000, tol=1e-5, record=lambda it: it.params, record_every=100) < 35
+    assert memory(1000) < 25  # The test for a minimum takes some more copies.
 
 
 @pytest.mark.parametrize("optimizer", [GD, optax.lbfgs()])

@@ -1,0 +1,113 @@
+"""What a run remembers of its steps: the trace, the user's records, the best point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_ell._drivers.settings import Settings
+from optax_ell._numerics.lanes import lazy_where
+from optax_ell._numerics.norm import tree_norm
+from optax_ell._numerics.trees import tree_where
+from optax_ell._result import Iterate, Result, Trace
+
+Complete = Callable[[Iterate], Iterate]
+
+
+class _Sample(NamedTuple):
+    """What the user's functions made of the last point that they were shown."""
+
+    record: Any
+    best: Iterate | None
+    score: jax.Array | None
+
+
+class History(NamedTuple):
+    """Arrays of their final length, filled up to the current step."""
+
+    trace: Trace
+    sample: _Sample
+    start_norm: jax.Array
+
+    @classmethod
+    def begin(
+        cls, settings: Settings, complete: Complete, point: Iterate, start: Any
+    ) -> "History":
+        earlier = _Sample(None, None, None)
+        if settings.best_by and isinstance(start, Result) and start.best is not None:
+            earlier = _Sample(None, start.best, jnp.asarray(settings.best_by(start.best)))
+        sample = _sample(settings, complete, point, earlier)
+        figures = _repeat((point.value, point.grad_norm), settings.max_steps + 1)
+        records = _repeat(sample.record, settings.max_steps // settings.record_every + 1)
+        trace = Trace(*figures, records, point.num_steps)
+        return cls(trace, sample, tree_norm(point.params).value)
+
+    def add(
+        self, settings: Settings, complete: Complete, point: Iterate, step: Any, active: Any
+    ) -> "History":
+        """Enters `point` at `step`, which is later than its own if that step failed."""
+        *figures, records, first_step = self.trace
+        index, sample = step - first_step, self.sample
+        figures = _store(figures, [point.value, point.grad_norm], index)
+        if settings.record is not None or settings.best_by is not None:
+            row, rest = jnp.divmod(index, settings.record_every)
+            due = active & (rest == 0) & (index <= settings.max_steps)
+            sample = self._sample_if(due, settings, complete, point)
+            stored = jax.tree.map(lambda x: x.at[row].get(mode="clip"), records)
+            records = _store(records, tree_where(due, sample.record, stored), row)
+        return self._replace(trace=Trace(*figures, records, first_step), sample=sample)
+
+    def close(
+        self, settings: Settings, complete: Complete, point: Iterate
+    ) -> tuple[Trace, Iterate | None]:
+        """The trace, in which the last point repeats after a stop, and the best point."""
+        *figures, records, first_step = self.trace
+        index, every = point.num_steps - first_step, settings.record_every
+        unseen = (index % every != 0) | (index < settings.max_steps)
+        sample = self._sample_if(unseen, settings, complete, point)
+        figures = _fill(figures, [point.value, point.grad_norm], index)
+        records = _fill(records, sample.record, -(-index // every))
+        return Trace(*figures, records, first_step), sample.best
+
+    def _sample_if(
+        self, due: jax.Array, settings: Settings, complete: Complete, point: Iterate
+    ) -> _Sample:
+        sample = lambda: _sample(settings, complete, point, self.sample)
+        return lazy_where(due, sample, self.sample)
+
+
+def _sample(
+    settings: Settings, complete: Complete, point: Iterate, last: _Sample
+) -> _Sample:
+    record = best = score = None
+    if settings.record is not None:
+        record = jax.tree.map(jnp.asarray, settings.record(complete(point)))
+    if settings.best_by is not None:
+        best, score = point, jnp.asarray(settings.best_by(point))
+        if score.ndim:
+            raise ValueError(f"`best_by` must return a scalar, got shape {score.shape}.")
+        if last.score is not None:
+            better = (score < last.score) | jnp.isnan(last.score)
+            best, score = tree_where(better, (best, score), (last.best, last.score))
+    return _Sample(record, best, score)
+
+
+def _repeat(row: Any, count: int) -> Any:
+    return jax.tree.map(lambda x: jax.lax.broadcast(x, (count,)), row)
+
+
+def _store(rows: Any, row: Any, index: jax.Array) -> Any:
+    """Sets one row. An index past the end sets the last."""
+    store = lambda xs, x: jax.lax.dynamic_update_index_in_dim(xs, x, index, 0)
+    return jax.tree.map(store, rows, row)
+
+
+def _fill(rows: Any, row: Any, index: jax.Array) -> Any:
+    """Sets every row from `index` on."""
+
+    def fill(xs: jax.Array, x: jax.Array) -> jax.Array:
+        rank = jax.lax.broadcasted_iota(index.dtype, xs.shape, 0)
+        return jnp.where(rank < index, xs, x[None])
+
+    return jax.tree.map(fill, rows, row)
