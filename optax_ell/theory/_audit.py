@@ -10,12 +10,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from optax_ell._ell.families import Ell, Family, check_ell, evaluate
-from optax_ell._ell.step import step_size
+from optax_ell._ell.step import Options, check_options, step_size
 from optax_ell._numerics.checks import check_real, is_readable
+from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._result import Result, Status
 from optax_ell._transform.gd import ScaleByEllSmoothnessState
 from optax_ell.theory._bounds import sure_decrease
+from optax_ell.theory._stairs import is_resolved, promise
 
 _ULPS = 8  # Rounding errors allowed per term of f or its gradient.
 _CAVEAT = "A pass is evidence along this path, and no proof that ℓ is valid."
@@ -67,12 +69,14 @@ class Audit:
         if self.shortfall == np.inf:
             return (
                 f"Failed: step {self.first_failure} began or ended outside the domain. "
-                "If the start was inside it, use a larger ℓ."
+                "If the start was inside it, use a larger ℓ. (No ℓ guards a boundary at "
+                "which f and its gradient stay finite.)"
             )
         return (
             f"Refuted: step {self.first_failure} fell short of its promised decrease by "
             f"{float(self.shortfall):.3g}. Use a larger ℓ. (This assumes the full steps "
-            "of `ell_gd(ell)`; a shorter step, as of `ell_sgd`, falls short too.)"
+            "of `ell_gd(ell)`, with the `num_nodes` and `integral_free` given to `audit`; "
+            "a shorter step, as of `ell_sgd`, falls short too.)"
         )
 
     def __repr__(self) -> str:
@@ -86,17 +90,20 @@ def audit(
     result: Result,
     *,
     convex: bool = False,
+    num_nodes: int | None = None,
     integral_free: bool = False,
     value_error: ArrayLike | None = None,
 ) -> Audit:
     """Checks that each step of an `ell_gd` run had f(x) − f(x′) ≥ D(‖∇f(x)‖).
 
-    A failure refutes ℓ. A pass is evidence along this path, and no proof.
+    A failure refutes ℓ. A pass is evidence along this path, and no proof. Where the
+    quadrature misses γ, D gives way to what the step taken is sure of.
 
     Args:
         ell: The run's ℓ. For a sweep: one ℓ, or a family with an entry for each lane.
         result: What `minimize` returned with `ell_gd(ell)`.
         convex: Also check that the gradient norm never rose (Theorem 8.3).
+        num_nodes: The run's `num_nodes`.
         integral_free: Whether the run used that option; it promises s² / (2ℓ(2s)).
         value_error: The absolute error in a value of f. The default is a cautious
             guess at rounding, from the sizes of f, the parameters and ℓ(0).
@@ -109,6 +116,7 @@ def audit(
     """
     _check_result(result)
     check_ell(ell, scalar=False)
+    options = check_options(num_nodes, integral_free)
     if value_error is not None:
         check_real("value_error", value_error, at_least=0)
 
@@ -123,7 +131,7 @@ def audit(
 
     def one(fields: Any, result: Result) -> Audit:
         lane_ell = ell if fields is None else fields
-        return _audit_lane(lane_ell, result, convex, integral_free, value_error)
+        return _audit_lane(lane_ell, result, convex, options, value_error)
 
     for _ in lanes:
         one = jax.vmap(one)
@@ -145,7 +153,7 @@ def _check_result(result: Any) -> None:
 
 
 def _audit_lane(
-    ell: Ell, result: Result, convex: bool, integral_free: bool, value_error: Any
+    ell: Ell, result: Result, convex: bool, options: Options, value_error: Any
 ) -> Audit:
     first_step = result.trace.first_step
     s = result.trace.grad_norm
@@ -154,11 +162,16 @@ def _audit_lane(
     taken = steps < result.num_steps
     following = lambda x: jnp.append(x[1:], x[-1])
 
-    length = jnp.where(taken, s * step_size(ell, s, integral_free=integral_free), 0)
-    promised = s * length / 2 if integral_free else sure_decrease(ell, s)
+    gamma = step_size(
+        ell, s, num_nodes=options.num_nodes, integral_free=options.integral_free
+    )
+    length = jnp.where(taken, s * gamma, 0)
+    promised = (
+        s * length / 2 if options.integral_free else _promise(ell, s, options, convex)
+    )
     value_noise, norm_noise = _rounding(ell, result, f, length)
     if value_error is not None:
-        value_noise = 2 * value_error + _ULPS * np.finfo(s.dtype).eps * promised
+        value_noise = 2 * value_error + _ULPS * np.finfo(s.dtype).eps * promised.clip(0)
 
     shortfall = promised - (f - following(f))
     left = (steps == result.num_steps) & (result.status == int(Status.NON_FINITE))
@@ -172,6 +185,14 @@ def _audit_lane(
         first_rise=first(rose) if convex else None,
         num_informative=jnp.sum(taken & (promised > value_noise)),
     )
+
+
+def _promise(ell: Ell, s: jax.Array, options: Options, convex: bool) -> jax.Array:
+    """D(s) if the step is known to be γ, and else a bound that holds for any step."""
+    cautious = lambda: jax.lax.map(lambda s: promise(ell, s, options, convex=convex), s)
+    if not isinstance(ell, Family) or options.num_nodes is not None:
+        return cautious()
+    return lazy_where(~jnp.asarray(is_resolved(ell)), cautious, sure_decrease(ell, s))
 
 
 def _rounding(

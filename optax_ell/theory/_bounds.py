@@ -44,7 +44,8 @@ def q_inverse(ell: Ell, distance: ArrayLike, grad_norm: ArrayLike) -> jax.Array:
 def q_max(ell: Ell, grad_norm: ArrayLike) -> jax.Array:
     """Computes q(∞; a), elementwise: no closer point lies outside f's domain.
 
-    Past the dtype's range, ℓ is taken to go on as a power of s.
+    That needs f or ‖∇f‖ to tend to ∞ at the boundary. Past the dtype's range, ℓ is taken
+    to go on as a power of s.
 
     >>> import optax_ell as oe
     >>> print(f"{oe.theory.q_max(oe.Power(1.0, 1.0, 2.0), 0.0):.4f}")  # π/2
@@ -86,7 +87,7 @@ def value_upper_bound(
 def sure_decrease(ell: Ell, grad_norm: ArrayLike) -> jax.Array:
     """Computes D(s) = s² ∫₀¹ (1 − v) dv / ℓ(s + sv), elementwise (Corollary 4.6).
 
-    A step of `ell_gd` from a point with gradient norm s lowers f by at least this.
+    The step γ from a point with gradient norm s lowers f by at least this.
 
     >>> import optax_ell as oe
     >>> print(oe.theory.sure_decrease(oe.Constant(2.0), 4.0))

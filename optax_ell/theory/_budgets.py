@@ -8,8 +8,10 @@ import numpy as np
 
 from optax_ell._ell.families import Ell, Exponential, Family, check_ell, coefficients
 from optax_ell._ell.ratio import ratio
+from optax_ell._ell.step import Options, check_options
 from optax_ell._numerics.checks import check_real, is_traced
-from optax_ell.theory._logs import ceil_exp, cells, log_ell, log_integral
+from optax_ell.theory._logs import ceil_exp, cells, log_ell
+from optax_ell.theory._taken import is_exact, log_overshot_decrease, log_step_and_decrease
 
 # The deterministic counts hold even when rounded down, so an exact 8 need not become 9.
 _SPARE = 1e-6
@@ -36,18 +38,33 @@ class StochasticBudget(NamedTuple):
 
 
 def steps_nonconvex(
-    ell: Ell, *, gap: float, tol: float, grad_bound: float | None = None
+    ell: Ell,
+    *,
+    gap: float,
+    tol: float,
+    grad_bound: float | None = None,
+    convex: bool = False,
+    num_nodes: int | None = None,
+    integral_free: bool = False,
 ) -> int:
     """Counts the steps within which `ell_gd` meets a point with ‖∇f‖ ≤ `tol`.
 
         T = ⌈gap / inf D(s)⌉ over tol ≤ s ≤ grad_bound
 
+    Where the quadrature misses γ, D gives way to what the step taken is sure of.
+
     Args:
         ell: A valid ℓ for f.
         gap: An upper bound on f(x₀) − inf f.
         tol: The gradient norm to reach.
-        grad_bound: A bound on ‖∇f‖ along the run. It is needed if ℓ grows faster than
-            s² or is a callable. For a convex f, ‖∇f(x₀)‖ is one.
+        grad_bound: A bound on ‖∇f‖ along the run, between the iterates too. It is needed
+            if ℓ grows faster than s² or is a callable, and with `num_nodes` or
+            `integral_free`. For a convex f, ‖∇f(x₀)‖ is one.
+        convex: Whether f is convex. A step that overshoots γ then does no harm.
+        num_nodes, integral_free: As the run passes them to `ell_gd`.
+
+    Raises:
+        ValueError: If ℓ bends so sharply below `grad_bound` that a step may raise f.
 
     >>> import optax_ell as oe
     >>> oe.theory.steps_nonconvex(oe.Constant(1.0), gap=1.0, tol=0.5)
@@ -55,15 +72,27 @@ def steps_nonconvex(
     """
     _check_concrete(ell)
     gap, tol = _number("gap", gap, at_least=0), _number("tol", tol, above=0)
-    bound = _gradient_range(ell, tol, grad_bound)
+    options = check_options(num_nodes, integral_free)
+    bound = _gradient_range(ell, tol, grad_bound, options)
     if gap == 0 or bound is None:
         return 0
-    worst = _log_worst(ell, tol, bound, stretch=1, tapered=True)
+    low, high = _cover(ell, tol, bound, options)
+    _, decrease = log_step_and_decrease(ell, high, options)
+    worst = np.min(2 * low + decrease)
+    if not convex and worst > -np.inf:
+        worst = min(worst, log_overshot_decrease(ell, low, high, options))
     return ceil_exp(math.log(gap) - worst, spare=_SPARE)
 
 
 def steps_convex(
-    ell: Ell, *, gap: float, distance: float, initial_grad_norm: float, value_tol: float
+    ell: Ell,
+    *,
+    gap: float,
+    distance: float,
+    initial_grad_norm: float,
+    value_tol: float,
+    num_nodes: int | None = None,
+    integral_free: bool = False,
 ) -> int:
     """Counts the steps after which `ell_gd` has f − f* ≤ ε on a convex f.
 
@@ -72,12 +101,15 @@ def steps_convex(
         R² / (2 inf γ(s)·max(ε, D(s)))                          (Section 7)
         min over M of gap / inf_{s ≥ M} D(s) + R² / (2εγ(M))    (Section 8)
 
+    Where the quadrature falls short of γ, both γ and D are scaled down to match.
+
     Args:
         ell: A valid ℓ for f, however fast it grows.
         gap: An upper bound on f(x₀) − f*.
         distance: An upper bound on ‖x₀ − x*‖.
         initial_grad_norm: An upper bound on ‖∇f(x₀)‖.
         value_tol: The accuracy ε.
+        num_nodes, integral_free: As the run passes them to `ell_gd`.
 
     >>> import optax_ell as oe
     >>> oe.theory.steps_convex(
@@ -90,14 +122,15 @@ def steps_convex(
     distance = _number("distance", distance, at_least=0)
     norm = _number("initial_grad_norm", initial_grad_norm, at_least=0)
     value_tol = _number("value_tol", value_tol, above=0)
+    options = check_options(num_nodes, integral_free)
     if min(gap, norm * distance) <= value_tol:
         return 0
 
     # From here on, every quantity is a logarithm. While f − f* > ε, s exceeds ε/R.
     gap, distance, norm, value_tol = map(math.log, (gap, distance, norm, value_tol))
     low, high = cells(value_tol - distance, norm)
-    step = log_integral(ell, high, tapered=False)
-    decrease = 2 * low + log_integral(ell, high, tapered=True)
+    step, decrease = log_step_and_decrease(ell, high, options)
+    decrease = 2 * low + decrease
     room = 2 * distance - math.log(2)
 
     possible = decrease <= gap  # No step can lower f by more than the gap.
@@ -116,6 +149,8 @@ def stochastic_budget(
     sigma: float,
     failure_probability: float,
     grad_bound: float | None = None,
+    num_nodes: int | None = None,
+    integral_free: bool = False,
 ) -> StochasticBudget:
     """Finds steps and a batch size with which `ell_sgd` meets ‖∇f‖ ≤ `tol`.
 
@@ -132,6 +167,7 @@ def stochastic_budget(
         failure_probability: δ, between 0 and 1.
         grad_bound: A bound on ‖∇f‖ at every iterate, needed as in `steps_nonconvex`.
             Noise can raise the norm, even if f is convex. Pass `ell_sgd` the same bound.
+        num_nodes, integral_free: As the run passes them to `ell_sgd`.
 
     >>> import optax_ell as oe
     >>> oe.theory.stochastic_budget(
@@ -145,11 +181,14 @@ def stochastic_budget(
     delta = _number("failure_probability", failure_probability, above=0)
     if delta >= 1:
         raise ValueError(f"`failure_probability` must be below 1, got {delta}.")
-    bound = _gradient_range(ell, tol, grad_bound)
+    options = check_options(num_nodes, integral_free)
+    bound = _gradient_range(ell, tol, grad_bound, options)
     if gap == 0 or bound is None:
         return StochasticBudget(0, 1, 0)
 
-    worst = _log_worst(ell, tol, bound, stretch=5 / 4, tapered=False)
+    low, high = _cover(ell, tol, bound, options)
+    step, _ = log_step_and_decrease(ell, high + math.log(5 / 4), options)
+    worst = np.min(2 * low + step)
     steps = ceil_exp(math.log(80 / 7) + _log_ratio(ell, bound) + math.log(gap) - worst)
     batch_size = 1
     if sigma > 0:
@@ -172,11 +211,18 @@ def _number(name: str, value: Any, **bounds: Any) -> float:
     return float(value)
 
 
-def _gradient_range(ell: Ell, tol: float, grad_bound: float | None) -> float | None:
+def _gradient_range(
+    ell: Ell, tol: float, grad_bound: float | None, options: Options
+) -> float | None:
     """The largest gradient norm to consider, or None if `tol` is met from the start."""
     if grad_bound is not None:
         bound = _number("grad_bound", grad_bound, at_least=0)
         return bound if bound > tol else None
+    if options != Options():
+        raise ValueError(
+            "With `num_nodes` or `integral_free`, pass `grad_bound`, a bound on the "
+            "gradient norm along the run."
+        )
     if isinstance(ell, Family):
         _, l1, rho = coefficients(ell)
         if l1 == 0 or (rho <= 2 and not isinstance(ell, Exponential)):
@@ -187,13 +233,13 @@ def _gradient_range(ell: Ell, tol: float, grad_bound: float | None) -> float | N
     )
 
 
-def _log_worst(ell: Ell, tol: float, bound: float, stretch: float, tapered: bool) -> float:
-    """Bounds log(s² × the integral at stretch·s) from below, for tol ≤ s ≤ bound."""
-    if isinstance(ell, Family):  # This is concave in log s, so an end is the worst.
-        low = high = np.log([tol, bound])
-    else:
-        low, high = cells(math.log(tol), math.log(bound))
-    return np.min(2 * low + log_integral(ell, high + math.log(stretch), tapered=tapered))
+def _cover(
+    ell: Ell, tol: float, bound: float, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cells of log s, one of which holds the worst case from `tol` to `bound`."""
+    if is_exact(ell, options):  # A family's decrease is log-concave, so an end is worst.
+        return np.log([tol, bound]), np.log([tol, bound])
+    return cells(math.log(tol), math.log(bound))
 
 
 def _log_ratio(ell: Ell, bound: float) -> float:

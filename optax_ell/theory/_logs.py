@@ -39,7 +39,14 @@ def log_integral(ell: Ell, log_s: np.ndarray, *, tapered: bool) -> np.ndarray:
     pieces = 2**17 if len(log_s) <= 2 else 2**8
     v = np.linspace(0, 1, pieces + 1) ** 3  # Dense where a steep ℓ matters.
     weights = np.diff(v) * (1 - (v[1:] + v[:-1]) / 2 if tapered else 1)
-    logs = log_ell(ell, log_s[:, None] + np.log1p(v[1:]))
+    return log_mean_inverse(ell, log_s, v[1:], weights)
+
+
+def log_mean_inverse(
+    ell: Ell, log_s: np.ndarray, nodes: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """log Σ weights / ℓ(s + s·nodes), for ascending nodes."""
+    logs = log_ell(ell, log_s[:, None] + np.log1p(nodes))
     first = np.minimum(logs[:, :1], np.finfo(float).max)
     with np.errstate(divide="ignore"):
         return np.log(np.exp(first - logs) @ weights) - first[:, 0]

@@ -65,7 +65,7 @@ def test_a_jump_between_grid_points_is_not_missed():
     # Past the jump D(s) = s²/2e6, which is lowest at the jump itself.
     for jump in np.random.default_rng(0).uniform(1, 9, 5):
         ell = lambda s, jump=jump: jnp.where(s < jump, 1.0, 1e6)
-        count = theory.steps_nonconvex(ell, gap=1, tol=0.5, grad_bound=100)
+        count = theory.steps_nonconvex(ell, gap=1, tol=0.5, grad_bound=100, convex=True)
         assert 2e6 / jump**2 <= count <= 2.1e6 / jump**2
 
 
