@@ -79,8 +79,10 @@ def ell_gd(
 
         g → −γ·g,    γ = ∫₀¹ dv / ℓ(‖g‖(1 + v))
 
-    If ‖∇²f‖ ≤ ℓ(‖∇f‖), each step stays in f's domain and lowers f by at least
-    γ‖g‖²/4. The arguments are those of `scale_by_ell_smoothness`.
+    If ‖∇²f‖ ≤ ℓ(‖∇f‖), and f or ‖∇f‖ tends to ∞ at any boundary of f's domain, each
+    step stays in the domain and lowers f by at least γ‖g‖²/4. That is for the exact γ,
+    which the quadrature can miss at a sharp bend of ℓ; `integral_free` is safe there.
+    The arguments are those of `scale_by_ell_smoothness`.
 
     >>> import jax.numpy as jnp, optax_ell as oe
     >>> f = lambda x: jnp.exp(x) + jnp.exp(1 - x)
@@ -112,17 +114,18 @@ def scaled_step(
     ) -> tuple[optax.Updates, ScaleByEllSmoothnessState]:
         del params, extra_args
         norm = tree_norm(updates, axis_name)
-        gamma = _gamma(ell, norm, options)
+        gamma = gamma_at(ell, norm, options)
         mantissa = gamma.mantissa * jnp.asarray(factor, gamma.mantissa.dtype)
         step = Scaled(nan_unless(jnp.isfinite(norm.mantissa), mantissa), gamma.scale)
         seen = (x.astype(state.grad_norm.dtype) for x in (norm.value, gamma.value))
         state = ScaleByEllSmoothnessState(*seen)
-        return _scale_tree(step, updates), state
+        return scale_tree(step, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _gamma(ell: Ell, norm: Norm, options: Options) -> Scaled:
+def gamma_at(ell: Ell, norm: Norm, options: Options) -> Scaled:
+    """`integrate`, made safe to differentiate at a zero gradient."""
     if isinstance(ell, Family):
         return integrate(ell, norm, options)
     # A callable such as 1 + √s has no derivative at 0, though the update γ·g has one.
@@ -135,7 +138,8 @@ def _gamma(ell: Ell, norm: Norm, options: Options) -> Scaled:
 
 
 @jax.jit
-def _scale_tree(step: Scaled, updates: optax.Updates) -> optax.Updates:
+def scale_tree(step: Scaled, updates: optax.Updates) -> optax.Updates:
+    """step·updates, each leaf in its own dtype."""
     # XLA would otherwise multiply constant factors together, and leave the range.
     step = jax.lax.optimization_barrier(step)
 
