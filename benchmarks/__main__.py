@@ -8,6 +8,7 @@ PROGRAMS = {
     "speed": "benchmarks.speed",
     "scaling": "benchmarks.scaling",
     "accuracy": "benchmarks.accuracy",
+    "acceleration": "benchmarks.acceleration",
     "budgets": "examples.budgets",
     "digits": "examples.digits",
 }

@@ -91,6 +91,7 @@ def regression() -> dict[str, tuple[oe.Result, float, float]]:
     fits = {}
     for name, optimizer in {
         "ell_gd": oe.ell_gd(ell),
+        "ell_agd": oe.ell_agd(ell),
         "adaptive_ell_gd": oe.adaptive_ell_gd(),
     }.items():
         result = oe.minimize(

@@ -10,6 +10,7 @@ from optax_ell._measure.curvature import measure_curvature
 from optax_ell._measure.estimate import estimate_ell
 from optax_ell._measure.fit import fit_ell
 from optax_ell._result import Iterate, Result, Status
+from optax_ell._transform.agd import EllAgdState, ell_agd
 from optax_ell._transform.gd import (
     ScaleByEllSmoothnessState,
     ell_gd,
@@ -21,6 +22,7 @@ __all__ = [
     "AdaptiveEllState",
     "Affine",
     "Constant",
+    "EllAgdState",
     "Exponential",
     "Iterate",
     "Power",
@@ -28,6 +30,7 @@ __all__ = [
     "ScaleByEllSmoothnessState",
     "Status",
     "adaptive_ell_gd",
+    "ell_agd",
     "ell_gd",
     "ell_sgd",
     "estimate_ell",

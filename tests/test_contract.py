@@ -18,11 +18,14 @@ KNOWN = {
 }
 ELL = oe.Affine(3.3, 1.0)
 ALL = {name: make(ELL) for name, make in KNOWN.items()} | {"adaptive": oe.adaptive_ell_gd()}
+ALL["ell_agd"] = oe.ell_agd(ELL)
 
 every = pytest.mark.parametrize("optimizer", ALL.values(), ids=ALL)
 # Like Optax's own line searches, the adaptive method needs all of the parameters and
 # keywords that `masked`, `partition`, `MultiSteps` and `lookahead` withhold.
-known = pytest.mark.parametrize("make", KNOWN.values(), ids=KNOWN)
+known = pytest.mark.parametrize(
+    "make", [*KNOWN.values(), oe.ell_agd], ids=[*KNOWN, "ell_agd"]
+)
 
 
 @every
@@ -117,27 +120,28 @@ def test_tree_get_and_map_params(optimizer):
     for name in ours._fields:
         assert_trees_close(optax.tree.get(state, name), getattr(ours, name), rtol=0)
     marked = optax.tree.map_params(chain, lambda _: "param", state)
-    trees = 3 if isinstance(ours, oe.AdaptiveEllState) else 0
+    trees = {oe.AdaptiveEllState: 3, oe.EllAgdState: 2}.get(type(ours), 0)
     assert sum(isinstance(x, str) for x in jax.tree.leaves(marked)) == 2 * (2 + trees)
     assert sum(x.size for x in jax.tree.leaves(ours) if x.ndim) == 10 * trees
 
 
 @every
 def test_init_takes_shapes(optimizer):
-    assert_trees_close(optimizer.init(jax.eval_shape(start)), optimizer.init(start()))
+    zeros = optax.tree.zeros_like(start())  # `ell_agd` keeps a copy.
+    assert_trees_close(optimizer.init(jax.eval_shape(start)), optimizer.init(zeros))
 
 
 @known
 def test_inject_hyperparams_schedules_l0_and_l1(make):
     factory = optax.inject_hyperparams(lambda l0, l1: make(oe.Affine(l0, l1)))
     scheduled = factory(l0=lambda count: 4.0 + count, l1=lambda count: 1.0 + 2 * count)
-    expected = start()
-    for ell in (oe.Affine(4, 1), oe.Affine(5, 3)):
-        expected, _ = train(make(ell), 1, params=expected)
+    expected, _ = stepper(make(oe.Affine(5, 3)))(*train(make(oe.Affine(4, 1)), 1))
     assert_trees_close(train(scheduled, 2)[0], expected)
 
 
-@pytest.mark.parametrize("factory", [oe.scale_by_ell_smoothness, oe.ell_gd, oe.ell_sgd])
+@pytest.mark.parametrize(
+    "factory", [oe.scale_by_ell_smoothness, oe.ell_gd, oe.ell_sgd, oe.ell_agd]
+)
 def test_inject_hyperparams_with_a_static_ell(factory):
     injected = optax.inject_hyperparams(factory, static_args="ell")(ELL)
     assert_trees_close(train(injected, 2)[0], train(factory(ELL), 2)[0])

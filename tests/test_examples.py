@@ -42,6 +42,7 @@ def test_the_poisson_regression_agrees_with_statsmodels(x64):
         assert likelihood == pytest.approx(-62419.5886, abs=1e-4)
         assert error < 2e-6
     assert fits["ell_gd"][0].num_steps == pytest.approx(6343, abs=2)
+    assert 8 * fits["ell_agd"][0].num_steps <= fits["ell_gd"][0].num_steps
     assert fits["adaptive_ell_gd"][0].num_steps < 60
 
 

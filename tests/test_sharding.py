@@ -40,8 +40,13 @@ def assert_only_scalars_travel(compiled):
 @meshes
 @pytest.mark.parametrize(
     "optimizer",
-    [oe.scale_by_ell_smoothness(ELL), oe.ell_sgd(jnp.cosh, ratio=2), oe.adaptive_ell_gd()],
-    ids=["scale_by", "sgd", "adaptive"],
+    [
+        oe.scale_by_ell_smoothness(ELL),
+        oe.ell_sgd(jnp.cosh, ratio=2),
+        oe.adaptive_ell_gd(),
+        oe.ell_agd(ELL),
+    ],
+    ids=["scale_by", "sgd", "adaptive", "agd"],
 )
 def test_sharded_parameters_stay_where_they_are(kind, optimizer):
     expected, mesh = train(optimizer, 1), make_mesh(kind)
