@@ -2,6 +2,7 @@
 
 from optax_ell import plot, theory
 from optax_ell._adaptive.gd import AdaptiveEllState, adaptive_ell_gd
+from optax_ell._adaptive.lbfgs import EllLbfgsState, ell_lbfgs
 from optax_ell._drivers.minimize import minimize
 from optax_ell._drivers.stochastic import minimize_stochastic
 from optax_ell._ell.families import Affine, Constant, Exponential, Power
@@ -23,6 +24,7 @@ __all__ = [
     "Affine",
     "Constant",
     "EllAgdState",
+    "EllLbfgsState",
     "Exponential",
     "Iterate",
     "Power",
@@ -32,6 +34,7 @@ __all__ = [
     "adaptive_ell_gd",
     "ell_agd",
     "ell_gd",
+    "ell_lbfgs",
     "ell_sgd",
     "estimate_ell",
     "fit_ell",

@@ -1,9 +1,6 @@
 """Descent that learns its ℓ on the way. docs/choosing.md explains the method."""
 
 import functools
-import inspect
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,25 +9,18 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell._adaptive.local_ell import fit_exponent, mean_step
-from optax_ell._adaptive.search import Line, search
-from optax_ell._adaptive.secant import Pair
-from optax_ell._numerics.norm import norm_dtype, tree_norm
-from optax_ell._numerics.trees import (
-    cast_like,
-    combine,
-    divide,
-    dot,
-    tree_where,
-    widen_tree,
-)
+from optax_ell._adaptive.inputs import searching
+from optax_ell._adaptive.local_ell import fit_exponent, mean_step, stretch
+from optax_ell._adaptive.point import Point
+from optax_ell._adaptive.search import Trial, search
+from optax_ell._adaptive.secant import Outcome, Pair, next_pair
+from optax_ell._numerics.norm import norm_dtype
+from optax_ell._numerics.trees import cast_like, combine, divide, dot, tree_where
 
-# A step aims to leave this much of the gradient. At 0 it would be infinite for rho ≥ 1.
-_AIM = 0.05
-# The slope along a step tracks the gradient norm only while gradients keep this cosine.
-_ALIGNED = 0.9
 # Where no positive curvature shows, the next step is this many times longer.
 _GROWTH = 4.0
+# The first step has length 1, and grows while its slope ends above this share.
+_STEEP = 0.9
 
 
 class AdaptiveEllState(NamedTuple):
@@ -87,7 +77,8 @@ def adaptive_ell_gd(
     Like Optax's line searches, `update` needs `params`, `value`, `grad` and `value_fn`,
     and passes on the keywords that `value_fn` names. Put it last in a chain, with
     nothing before it that rescales gradients. It is meant for deterministic losses.
-    Forward-mode derivatives go through it; for reverse mode, use `ell_gd`.
+    Forward-mode derivatives go through it; for reverse mode, use `minimize` with
+    `implicit_diff=True`.
 
     Args:
         learn_exponent: If False, hold rho at 0 and learn only the scale.
@@ -124,121 +115,83 @@ def adaptive_ell_gd(
             stalled=jnp.zeros((), jnp.int32),
         )
 
-    def update(
-        updates: optax.Updates,
-        state: AdaptiveEllState,
-        params: optax.Params | None = None,
-        *,
-        value: ArrayLike | None = None,
-        grad: optax.Updates | None = None,
-        value_fn: Callable[..., jax.Array] | None = None,
-        **extra_args: Any,
-    ) -> tuple[optax.Updates, AdaptiveEllState]:
-        if params is None or value is None or grad is None or value_fn is None:
-            raise TypeError(
-                "`adaptive_ell_gd` evaluates the loss itself. Call `update(grad, state, "
-                "params, value=value, grad=grad, value_fn=f)`, or use `minimize`."
-            )
-        fun = functools.partial(value_fn, **_keywords_of(value_fn, extra_args))
-        inputs = jax.tree.map(jnp.asarray, (updates, params, value, grad))
-        return _update(fun, learn_exponent, state, *inputs)
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _keywords_of(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
-    names = inspect.signature(function).parameters if given else {}
-    takes_all = any(p.kind is p.VAR_KEYWORD for p in names.values())
-    return {name: x for name, x in given.items() if takes_all or name in names}
+    return searching("adaptive_ell_gd", init, functools.partial(_update, learn_exponent))
 
 
 def _update(
-    fun: Callable[[optax.Params], jax.Array],
-    learn_exponent: bool,
-    state: AdaptiveEllState,
-    updates: optax.Updates,
-    params: optax.Params,
-    value: jax.Array,
-    grad: optax.Updates,
+    learn_exponent: bool, point: Point, state: AdaptiveEllState
 ) -> tuple[optax.Updates, AdaptiveEllState]:
-    """One step. All gradients are divided by s = ‖grad‖, which keeps them in range."""
-    dtype = state.value.dtype
-    eps = max(float(jnp.finfo(x).eps) for x in (value.dtype, dtype))
-    noise = lambda f: eps ** (7 / 8) * jnp.abs(f)  # The last eighth of f's digits.
-    value = value.astype(dtype)
-    # Callers differ on whether they conjugate `grad` as they do `updates`.
-    grad = jax.tree.map(lambda g, u: jnp.where(g == jnp.conj(u), u, g), grad, updates)
+    """Proposes a step, searches along it, and learns from it."""
+    known, drift = state.ell_length > 0, point.norm / state.ell_anchor
+    step, change = point.free(state.last_step), point.free(state.last_change)
+    last = Pair(step, change, dot(step, change), state.secant_length * drift)
+    rho = state.ell_exponent
+    first = jnp.where(known, state.ell_length * drift ** (1 - rho) * stretch(rho), 1)
 
-    def free(tree: Any) -> Any:
-        """Drops the entries that an earlier link, such as `optax.freeze`, has zeroed."""
-        drop = lambda x, g, u: jnp.where((u == 0) & (g != 0), 0, x)
-        return widen_tree(jax.tree.map(drop, tree, grad, updates), dtype)
+    stuck = (state.stalled == 1) & point.unchanged_since(state.ell_anchor)
+    trial, count = search(
+        point,
+        _direction(last, divide(point.updates, point.norm)),
+        first,
+        enabled=point.usable & ~stuck,
+        steep=jnp.where(known, np.inf, _STEEP),
+        fallback=jnp.where(last.cosine > 0, last.length * last.cosine, first),
+    )
 
-    def evaluate(x: optax.Params) -> tuple[jax.Array, optax.Updates]:
-        value, grad = jax.value_and_grad(fun)(x)
-        return value.astype(dtype), grad
+    moved = cast_like(_learn(learn_exponent, point, last, trial), state)
+    stayed = cast_like(_give_up(point, last, state), state)
+    return trial.update, tree_where(trial.accepted, moved, stayed)._replace(
+        num_trials=count
+    )
 
-    s = tree_norm(free(grad)).value
-    unit = divide(free(grad), s)
-    last = Pair.of(free(state.last_step), free(state.last_change))
-    direction, along = last.direction(divide(updates, s))
 
-    # A new run has no curvature to go by: |f|/s at least scales as a length should.
-    guess = jnp.abs(value) / s
-    guess = jnp.where((guess > 0) & (guess < np.inf), guess, 1)
-    known, drift, rho = state.ell_length > 0, s / state.ell_anchor, state.ell_exponent
-    learned = state.ell_length * drift ** (1 - rho) * mean_step(rho, math.log(_AIM))
-    secant = jnp.where(known, state.secant_length * drift, guess)
-    first = jnp.where(known, learned, guess)
-    fallback = jnp.where(last.cosine > 0, secant * last.cosine, first)
+def _direction(last: Pair, grad: Any) -> Any:
+    """−H·grad, where H is memoryless BFGS's inverse Hessian over its ⟨s, y⟩/⟨y, y⟩."""
+    cosine = jnp.where(last.cosine > 0, last.cosine, 1)
+    t = -dot(last.step, grad) / cosine
+    weight = (2 * t + dot(last.change, grad)) / cosine
+    return combine((-1, grad), (-t, last.change), (weight, last.step))
 
-    same_function = jnp.abs(value - state.value) <= noise(value)
-    lowest = jnp.where(same_function, jnp.minimum(state.lowest_value, value), value)
-    ceiling = jnp.maximum(lowest + noise(lowest), value)
-    nothing = optax.tree.zeros_like(updates)
-    line = Line(evaluate, params, direction, value, s, unit, nothing, noise(value), ceiling)
-    still_stuck = (state.stalled == 1) & same_function & (jnp.abs(drift - 1) < eps**0.5)
-    usable = jnp.isfinite(s) & (s > 0)
-    enabled = jnp.isfinite(value) & usable & ~still_stuck
-    trial, count = search(line, first, fallback, enabled)
 
-    new_grad = free(optax.tree.conj(trial.grad))
-    new_s, new_grad = tree_norm(new_grad).value, divide(new_grad, s)
-    step, change = divide(trial.update, trial.length), combine((1, new_grad), (-1, unit))
-    pair, softness = last.following(step, change, along, trial.length / secant)
-    secant = trial.length * softness * (new_s / s)
-    curved = (pair.cosine > np.finfo(dtype).eps ** 0.5) & jnp.isfinite(secant)
+def _learn(
+    learn_exponent: bool, point: Point, last: Pair, trial: Trial
+) -> AdaptiveEllState:
+    """The state after an accepted trial."""
+    outcome = Outcome.of(point, trial)
+    pair = next_pair(last, outcome, trial.length, True)
+    secant = pair.length * (outcome.norm / point.norm)
+    curved = (pair.cosine > np.finfo(secant.dtype).eps ** 0.5) & jnp.isfinite(secant)
     secant = jnp.where(curved, secant, _GROWTH * trial.length * trial.slope)
 
-    aligned = dot(unit, new_grad) > _ALIGNED * (new_s / s)
-    rho = fit_exponent(trial.end, trial.mean, line.noise / s / (trial.length * trial.slope))
-    rho = jnp.where(curved & aligned & learn_exponent, rho, 0)
+    rho = fit_exponent(trial.end, trial.mean, trial.error)
+    rho = jnp.where(curved & outcome.aligned & learn_exponent, rho, 0)
     # ℓ's scale makes the mean of 1/ℓ over this step equal the secant's ⟨s, y⟩/⟨y, y⟩.
     past = mean_step(rho, -jnp.log(jnp.where(rho > 0, trial.end, 1)))
     remember = lambda tree: tree_where(curved, tree, optax.tree.zeros_like(tree))
-    moved = AdaptiveEllState(
+    return AdaptiveEllState(
         value=trial.value,
         grad=trial.grad,
         ell_exponent=rho,
-        ell_anchor=new_s,
+        ell_anchor=outcome.norm,
         ell_length=secant * jnp.where(curved, pair.cosine, 1) / past,
         secant_length=secant,
         last_step=remember(pair.step),
         last_change=remember(pair.change),
-        lowest_value=jnp.minimum(lowest, trial.value),
-        num_trials=count,
-        stalled=jnp.zeros((), bool),
+        lowest_value=jnp.minimum(point.lowest, trial.value),
+        num_trials=jnp.zeros((), jnp.int32),
+        stalled=jnp.zeros((), jnp.int32),
     )
-    # After a failure, forget the last step. If there was none, the gradient failed.
-    stayed = state._replace(
-        value=value,
-        grad=optax.tree.conj(grad),
-        ell_anchor=jnp.where(usable, s, state.ell_anchor),
+
+
+def _give_up(point: Point, last: Pair, state: AdaptiveEllState) -> AdaptiveEllState:
+    """Forgets the last step. If there was none, it is the gradient that has failed."""
+    broken = ~jnp.isfinite(point.value + point.norm)
+    return state._replace(
+        value=point.value,
+        grad=optax.tree.conj(point.grad),
+        ell_anchor=jnp.where(point.usable, point.norm, state.ell_anchor),
         last_step=optax.tree.zeros_like(state.last_step),
         last_change=optax.tree.zeros_like(state.last_change),
-        lowest_value=lowest,
-        num_trials=count,
-        stalled=~jnp.isfinite(value + s) | (usable & (last.cosine <= 0)),
+        lowest_value=point.lowest,
+        stalled=broken | (point.usable & (last.cosine <= 0)),
     )
-    state = tree_where(trial.accepted, cast_like(moved, state), cast_like(stayed, state))
-    return tree_where(trial.accepted, trial.update, nothing), state

@@ -7,8 +7,11 @@ from typing import Any
 
 import jax
 import optax
+from jax.typing import ArrayLike
 
+from optax_ell._adaptive.point import Point
 from optax_ell._numerics.checks import is_numeric
+from optax_ell._numerics.forward_only import forward_only
 
 
 def bind_loss(
@@ -37,3 +40,32 @@ def bind_loss(
     takes_all = any(p.kind is p.VAR_KEYWORD for p in names.values())
     keywords_named = {k: x for k, x in extra_args.items() if takes_all or k in names}
     return functools.partial(value_fn, **keywords_named)
+
+
+def searching(
+    name: str,
+    init: optax.TransformInitFn,
+    step: Callable[[Point, Any], tuple[optax.Updates, Any]],
+) -> optax.GradientTransformationExtraArgs:
+    """An optimizer with the keywords of Optax's line searches, from `step(point, state)`."""
+    no_reverse = (
+        f"`jax.grad` can't go through the line search of `{name}`. To differentiate the "
+        "solution, use `minimize(..., implicit_diff=True)`. To differentiate the steps, "
+        "use `jax.jacfwd`, or `ell_gd`."
+    )
+
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        *,
+        value: ArrayLike | None = None,
+        grad: optax.Updates | None = None,
+        value_fn: Callable[..., jax.Array] | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, Any]:
+        fun = bind_loss(name, value_fn, params, extra_args, value=value, grad=grad)
+        point = Point.of(fun, state, updates, params, value, grad)
+        return forward_only(step(point, state), no_reverse)
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -5,6 +5,7 @@ length ∫ dv/ℓ(v), while f falls by ∫ v dv/ℓ(v). Their quotient, the mean
 depend on ℓ's scale, so it reveals the exponent.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -13,11 +14,27 @@ import numpy as np
 
 # From quadratics up to the paper's steepest example, −√(1 − x).
 _EXPONENTS = np.linspace(0, 3, 31)
+# A step aims to leave this much of the gradient. At 0 it would be infinite for rho ≥ 1.
+_AIM = 0.05
 
 
 def mean_step(rho: Any, log_end: Any) -> jax.Array:
     """The mean of v^(−rho) for v between 1 and exp(log_end)."""
     return _exprel((1 - rho) * log_end) / _exprel(log_end)
+
+
+def stretch(rho: jax.Array) -> jax.Array:
+    """The step that ℓ suggests, as a multiple of Newton's."""
+    return mean_step(rho, math.log(_AIM))
+
+
+def end_curvature(
+    rho: jax.Array, end: jax.Array, mean: jax.Array, error: jax.Array
+) -> jax.Array:
+    """The curvature at a step's end over its mean, from ℓ or else from a cubic."""
+    power = mean_step(rho, -jnp.log(jnp.where(rho > 0, end, 1)))
+    cubic = jnp.clip((6 * mean - 2 - 4 * end) / (1 - end), 0.3, 3)
+    return jnp.where(rho > 0, power, jnp.where(error < 0.03 * (1 - end), cubic, 1))
 
 
 def fit_exponent(end: jax.Array, mean: jax.Array, error: jax.Array) -> jax.Array:

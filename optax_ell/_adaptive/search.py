@@ -1,31 +1,25 @@
-"""The bounded backtracking search behind `adaptive_ell_gd`."""
+"""The bounded line search that `ell_lbfgs` and `adaptive_ell_gd` share."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_ell._numerics.trees import cast_like, combine, divide, dot
+from optax_ell._adaptive.point import Point
+from optax_ell._numerics.norm import tree_norm
+from optax_ell._numerics.trees import (
+    cast_like,
+    combine,
+    divide,
+    dot,
+    magnitude,
+    tree_where,
+)
 
 MAX_TRIALS = 40
 SUFFICIENT_DECREASE = 1e-4  # Armijo's usual fraction of the first-order decrease.
-
-
-class Line(NamedTuple):
-    """f along `direction` from `params`, with slopes in units of the gradient norm."""
-
-    evaluate: Callable[[optax.Params], tuple[jax.Array, optax.Updates]]
-    params: optax.Params
-    direction: optax.Updates
-    value: jax.Array
-    grad_norm: jax.Array
-    unit_grad: optax.Updates
-    no_update: optax.Updates  # Zeros, in the dtypes that an update must have.
-    noise: jax.Array  # Changes in f below this may be rounding.
-    ceiling: jax.Array  # No value above this is accepted.
 
 
 class Trial(NamedTuple):
@@ -34,72 +28,123 @@ class Trial(NamedTuple):
     length: jax.Array
     update: optax.Updates
     value: jax.Array
-    grad: optax.Updates
-    slope: jax.Array  # The rate of descent at the start, per unit of `length`.
+    grad: optax.Updates  # As `jax.grad` gives it.
+    slope: jax.Array  # The rate of descent at the start, per unit of `length` and of s.
     mean: jax.Array
     end: jax.Array
+    error: jax.Array  # The uncertainty that rounding leaves in `mean`.
+    extent: jax.Array  # ‖update‖/‖params‖.
     accepted: jax.Array
 
 
 class _Search(NamedTuple):
     trial: Trial
     tried: jax.Array
-    length: jax.Array
-    too_short: jax.Array  # The longest trial that rounding left with no descent.
-    too_long: jax.Array  # The shortest trial that was rejected.
+    length: jax.Array  # The next to try, or 0 when the search is over.
+    too_short: jax.Array
+    too_long: jax.Array
+    kept: jax.Array  # The length of the lowest acceptable trial, or 0.
+    ceiling: jax.Array
 
 
 def search(
-    line: Line, first: jax.Array, fallback: jax.Array, enabled: jax.Array
+    point: Point,
+    direction: optax.Updates,
+    first: jax.Array,
+    *,
+    enabled: jax.Array,
+    steep: Any,
+    fallback: Any = np.inf,
 ) -> tuple[Trial, jax.Array]:
-    """Tries `first`, then `fallback` if much shorter, then ever shorter lengths.
+    """Finds a length at which f is finite and has fallen enough.
 
-    Returns the last trial and the number of evaluations.
+    Args:
+        point: The start of the line.
+        direction: A descent direction, with a norm of about 1.
+        first: The first length to try.
+        enabled: If False, nothing is tried.
+        steep: A step is lengthened while its slope ends above this share of its start.
+        fallback: The second length to try, if `first` fails and this is much shorter.
+
+    Returns:
+        The last trial, whose update is zero unless it was accepted, and their number.
     """
-    zero, nothing = jnp.zeros_like(first), optax.tree.zeros_like(line.params)
-
-    def unfinished(state: _Search) -> jax.Array:
-        has_room = (state.too_long > 2 * state.too_short) & (state.length > 0)
-        return enabled & ~state.trial.accepted & has_room & (state.tried < MAX_TRIALS)
+    size = tree_norm(point.params).value
 
     def attempt(state: _Search) -> _Search:
-        trial = _try(line, state.length)
-        count, length, moved = state.tried + 1, state.length, ~(trial.slope <= 0)
-        too_short = jnp.where(moved, state.too_short, length)
-        too_long = jnp.where(moved, length, state.too_long)
+        count, length = state.tried + 1, state.length
+        trial = _try(point, direction, length, size, state.ceiling)
+        passed = trial.accepted
+        # So near the start, a rise in f that the slope contradicts is only rounding.
+        blurred = (
+            (trial.extent < point.eps**0.5) & (trial.end > 0.5) & (trial.error < np.inf)
+        )
+        short = jnp.where(passed, trial.end > steep, (trial.slope <= 0) | blurred)
+        too_short = jnp.where(short, length, state.too_short)
+        too_long = jnp.where(short, state.too_long, length)
+        kept = jnp.where(passed, length, state.kept)
+        lower = jnp.minimum(state.ceiling, trial.value + point.noise)
 
         # The pace quickens, so that a guess of any magnitude is soon corrected.
-        pace = 4 ** -count.astype(length.dtype)
-        parabola = jnp.clip(0.5 / (1 - trial.mean), pace / 4, 0.5)
-        shorter = length * jnp.where(jnp.isfinite(trial.mean + trial.end), parabola, pace)
+        pace = 4 ** count.astype(length.dtype)
+        shorter = _shorter(trial, pace)
         shorter = jnp.where((count == 1) & (2 * fallback < length), fallback, shorter)
-        between = jnp.sqrt(too_short) * jnp.sqrt(too_long)
-        longer = jnp.where(too_long == np.inf, length / pace, between)
-        length = jnp.where(moved & (too_short == 0), shorter, longer)
-        return _Search(trial, count, length, too_short, too_long)
+        new = jnp.sqrt(too_short) * jnp.sqrt(too_long)
+        new = jnp.where(too_long == np.inf, _longer(trial, pace), new)
+        new = jnp.where(too_short == 0, shorter, new)
+        cramped = (too_long <= 2 * too_short) | (count >= MAX_TRIALS - 1)
+        over = (
+            (passed & (cramped | ~short)) | (length == state.kept) | (count == MAX_TRIALS)
+        )
+        new = jnp.where(over, 0, jnp.where(cramped, kept, new))
+        ceiling = jnp.where(passed, lower, state.ceiling)
+        return _Search(trial, count, new, too_short, too_long, kept, ceiling)
 
-    blank = Trial(zero, line.no_update, line.value, nothing, zero, zero, zero, zero > 0)
-    start = _Search(blank, jnp.zeros((), jnp.int32), first, zero, zero + np.inf)
-    final = jax.lax.while_loop(unfinished, attempt, start)
-    return final.trial, final.tried
+    zero, nothing = jnp.zeros_like(first), optax.tree.zeros_like(point.updates)
+    no_grad = optax.tree.zeros_like(point.params)
+    blank = Trial(zero, nothing, zero, no_grad, zero, zero, zero, zero, zero, zero > 0)
+    first = jnp.where(enabled, first, 0)
+    start = _Search(blank, jnp.int32(0), first, zero, zero + np.inf, zero, point.ceiling)
+    trial, count, *_ = jax.lax.while_loop(lambda state: state.length > 0, attempt, start)
+    return trial._replace(update=tree_where(trial.accepted, trial.update, nothing)), count
 
 
-def _try(line: Line, length: jax.Array) -> Trial:
+def _try(
+    point: Point, direction: Any, length: jax.Array, size: jax.Array, ceiling: jax.Array
+) -> Trial:
     """Judges the step that is left after rounding, which may differ from the one meant."""
-    aim = cast_like(combine((1, line.params), (length, line.direction)), line.params)
+    aim = cast_like(combine((1, point.params), (length, direction)), point.params)
     # A plain sum of stored numbers, so the caller's sum gives this very point.
-    update = cast_like(jax.tree.map(jnp.subtract, aim, line.params), line.no_update)
-    value, grad = line.evaluate(optax.apply_updates(line.params, update))
+    update = cast_like(jax.tree.map(jnp.subtract, aim, point.params), point.updates)
+    value, grad = jax.value_and_grad(point.fun)(optax.apply_updates(point.params, update))
+    value = value.astype(point.value.dtype)
 
     step = divide(update, length)
-    slope = -dot(line.unit_grad, step)
-    end = -dot(divide(optax.tree.conj(grad), line.grad_norm), step) / slope
-    mean = (line.value - value) / line.grad_norm / (length * slope)
+    slope = -dot(point.unit, step)
+    end = -dot(divide(optax.tree.conj(grad), point.norm), step) / slope
+    mean = (point.value - value) / point.norm / (length * slope)
     # Where rounding hides the change in f, the slopes at both ends stand in for it.
-    mean = jnp.where(jnp.abs(line.value - value) <= line.noise, (1 + end) / 2, mean)
+    mean = jnp.where(jnp.abs(point.value - value) <= point.noise, (1 + end) / 2, mean)
     # A sum over a whole tree is finite only if every entry is.
     finite = jnp.isfinite(value) & jnp.isfinite(end) & jnp.isfinite(slope)
-    lower = (mean >= SUFFICIENT_DECREASE) & (value <= line.ceiling)
-    return Trial(
-        length, update, value, grad, slope, mean, end, finite & (slope > 0) & lower
-    )
+    error = jnp.where(finite, point.noise / point.norm / (length * slope), np.inf)
+    extent = magnitude(step) * (length / size)
+    accepted = finite & (slope > 0) & (mean >= SUFFICIENT_DECREASE) & (value <= ceiling)
+    return Trial(length, update, value, grad, slope, mean, end, error, extent, accepted)
+
+
+def _shorter(trial: Trial, pace: jax.Array) -> jax.Array:
+    """The minimum of the cubic through both values and slopes, within limits."""
+    a = 3 * (2 * trial.mean - 1 - trial.end)  # The slope is 1 − b·u − a·u².
+    b = 1 - trial.end - a
+    share = 2 / (b + jnp.sqrt(b**2 + 4 * a))
+    share = jnp.where((share > 0) & (share < np.inf), share, 0.5 / (1 - trial.mean))
+    known = jnp.isfinite(trial.mean + trial.end + share)
+    return trial.length * jnp.where(known, jnp.clip(share, 0.25 / pace, 2 / 3), 1 / pace)
+
+
+def _longer(trial: Trial, pace: jax.Array) -> jax.Array:
+    """Where the slope would reach 0 if it went on falling as it has, within limits."""
+    falling = trial.accepted & (trial.end < 1)
+    factor = jnp.where(falling, jnp.minimum(1 / (1 - trial.end), 4 * pace), pace)
+    return jnp.minimum(trial.length * factor, np.finfo(pace.dtype).max / 4)

@@ -1,58 +1,67 @@
-"""The direction of `adaptive_ell_gd`: the gradient, corrected by the last step."""
+"""Secant pairs: a step, and the change in the gradient over it."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from optax_ell._numerics.trees import combine, divide, dot, magnitude, tree_where
+from optax_ell._adaptive.point import Point
+from optax_ell._adaptive.search import Trial
+from optax_ell._numerics.norm import tree_norm
+from optax_ell._numerics.trees import combine, divide, dot, magnitude
 
 # Two steps count as lying on one quadratic if they are conjugate to within this cosine.
-_CONJUGATE = 0.1
+_CONJUGATE = 0.2
+# The slope along a step tracks the gradient norm only while gradients keep this cosine.
+_ALIGNED = 0.9
 
 
 class Pair(NamedTuple):
-    """Unit vectors along a step and the gradient's change over it, or zeros."""
+    """A pair in a form that stays in range at any gradient norm s. Zeros mean no pair."""
 
-    step: Any
-    change: Any
+    step: Any  # A unit vector.
+    change: Any  # A unit vector.
     cosine: jax.Array
+    length: jax.Array  # s·‖step‖/‖change‖: s over the curvature.
+
+
+class Outcome(NamedTuple):
+    """What an accepted trial did to the gradient."""
+
+    step: Any  # Over the trial's length.
+    change: Any  # Over s.
+    norm: jax.Array
+    aligned: jax.Array
 
     @classmethod
-    def of(cls, step: Any, change: Any) -> "Pair":
-        return cls(step, change, dot(step, change))
+    def of(cls, point: Point, trial: Trial) -> "Outcome":
+        grad = point.free(optax.tree.conj(trial.grad))
+        norm, grad = tree_norm(grad).value, divide(grad, point.norm)
+        aligned = dot(point.unit, grad) > _ALIGNED * (norm / point.norm)
+        change = combine((1, grad), (-1, point.unit))
+        return cls(divide(trial.update, trial.length), change, norm, aligned)
 
-    def direction(self, grad: Any) -> tuple[Any, jax.Array]:
-        """−H·grad, where H is memoryless BFGS's inverse Hessian over its ⟨s, y⟩/⟨y, y⟩.
 
-        Also returns the multiple of `step` in it that only corrects that step's length.
-        """
-        cosine = jnp.where(self.cosine > 0, self.cosine, 1)
-        t = -dot(self.step, grad) / cosine
-        weight = (2 * t + dot(self.change, grad)) / cosine
-        return combine((-1, grad), (-t, self.change), (weight, self.step)), t / cosine
+def next_pair(last: Pair, outcome: Outcome, length: jax.Array, allowed: Any) -> Pair:
+    """The pair of a step of this `length`, made conjugate to `last` where that is sound.
 
-    def following(
-        self, step: Any, change: Any, along: jax.Array, stiffness: jax.Array
-    ) -> tuple["Pair", jax.Array]:
-        """The next pair, and its ‖step‖/‖change‖.
-
-        Less its part `along` this pair, a step starts where an exact line search would
-        have left it. On a quadratic, using that step gives conjugate gradients for
-        free; elsewhere it would mislead, and the step is used as it was taken.
-
-        Args:
-            step: The step just taken.
-            change: The gradient's change over it.
-            along: The second result of `direction`.
-            stiffness: ‖change‖/‖step‖ of this pair, in the units of the new one.
-        """
-        exact = (
-            combine((1, step), (-along, self.step)),
-            combine((1, change), (-along * stiffness, self.change)),
-        )
-        overlap = dot(self.step, exact[1]) ** 2
-        conjugate = overlap < _CONJUGATE**2 * stiffness * self.cosine * dot(*exact)
-        step, change = tree_where(conjugate, exact, (step, change))
-        distance, size = magnitude(step), magnitude(change)
-        return Pair.of(divide(step, distance), divide(change, size)), distance / size
+    Less its part along the last step, a step starts where an exact line search would
+    have left it. On a quadratic that gives conjugate gradients for free (Vlček and
+    Lukšan, 2013). Elsewhere it would mislead, and the step is used as it was taken.
+    """
+    step, change = outcome.step, outcome.change
+    cosine = jnp.where(last.cosine > 0, last.cosine, 1)
+    a, b = dot(step, last.change) / cosine, dot(last.step, change) / cosine
+    stiffness, whole = length / last.length, dot(step, change)
+    rest = whole - a * b * cosine
+    # On one quadratic, b = stiffness·a.
+    sound = (stiffness * a - b) ** 2 * cosine < _CONJUGATE**2 * stiffness * rest
+    sound &= allowed & (last.cosine > 0) & (rest > jnp.finfo(rest.dtype).eps ** 0.5 * whole)
+    step = combine((1, step), (jnp.where(sound, -a, 0), last.step))
+    change = combine((1, change), (jnp.where(sound, -b, 0), last.change))
+    distance, size = magnitude(step), magnitude(change)
+    cosine = jnp.where(sound, rest, whole) / distance / size
+    return Pair(
+        divide(step, distance), divide(change, size), cosine, length * distance / size
+    )

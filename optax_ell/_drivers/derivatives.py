@@ -18,7 +18,6 @@ from optax_ell._numerics.trees import all_finite
 from optax_ell._result import Result
 
 
-
 def with_derivative_of(
     twin: Callable[..., Result], run: Callable[..., Result], *inputs: Any
 ) -> Result:

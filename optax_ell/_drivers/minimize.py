@@ -5,12 +5,19 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import optax
 from jax.typing import ArrayLike
 
+from optax_ell._adaptive.lbfgs import EllLbfgsState, ell_lbfgs
 from optax_ell._drivers import deterministic
 from optax_ell._drivers.derivatives import replay, with_derivative_of
-from optax_ell._drivers.deterministic import DEFAULT_TOL, FIRST_REACH, Deterministic
+from optax_ell._drivers.deterministic import (
+    DEFAULT_TOL,
+    FIRST_REACH,
+    LATER_REACH,
+    Deterministic,
+)
 from optax_ell._drivers.implicit import as_solution
 from optax_ell._drivers.problem import as_loss, first_accepted, forms_of_args
 from optax_ell._drivers.settings import Settings
@@ -20,9 +27,9 @@ from optax_ell._result import Iterate, Result
 def minimize(
     fun: Callable[..., Any],
     params: optax.Params | Result,
-    optimizer: optax.GradientTransformation,
+    optimizer: optax.GradientTransformation | None = None,
     *,
-    max_steps: int,
+    max_steps: int = 5000,
     tol: ArrayLike | None = None,
     args: Sequence[Any] = (),
     has_aux: bool = False,
@@ -59,7 +66,7 @@ def minimize(
     """
     loss = as_loss(fun, has_aux)
     settings = Settings(
-        optimizer=optimizer,
+        optimizer=ell_lbfgs() if optimizer is None else optimizer,
         max_steps=max_steps,
         tol=DEFAULT_TOL if tol is None else tol,
         record=record,
@@ -67,12 +74,14 @@ def minimize(
         progress=progress,
     )
 
+    start = settings.check_start(params)
+    reach = None if tol is not None else _first_reach(settings.optimizer, start)
+
     def objective(args: tuple[Any, ...]) -> Deterministic:
         bound = lambda x: loss(x, *args)
         return Deterministic(bound, has_aux, settings.optimizer, settings.tol)
 
     def run(start: Any, args: tuple[Any, ...]) -> Result:
-        reach = FIRST_REACH if tol is None else None
         return deterministic.run(objective(args), settings, start, reach)
 
     def twin(result: Result, start: Any, args: tuple[Any, ...]) -> Result:
@@ -81,5 +90,13 @@ def minimize(
         wary = dataclasses.replace(objective(args), trusting=False)
         return replay(wary, settings, start, result)
 
-    solve = partial(with_derivative_of, twin, run, settings.check_start(params))
+    solve = partial(with_derivative_of, twin, run, start)
     return first_accepted(partial(solve, form) for form in forms_of_args(args))
+
+
+def _first_reach(optimizer: optax.GradientTransformation, start: Any) -> float:
+    """More digits cost `ell_lbfgs` a few steps, and other optimizers thousands."""
+    params = start.params if isinstance(start, Result) else start
+    is_ours = lambda state: isinstance(state, EllLbfgsState)
+    states = jax.tree.leaves(jax.eval_shape(optimizer.init, params), is_ours)
+    return LATER_REACH if any(map(is_ours, states)) else FIRST_REACH

@@ -1,0 +1,200 @@
+"""A quasi-Newton method that follows the learned ℓ. docs/choosing.md explains it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_ell._adaptive.inputs import searching
+from optax_ell._adaptive.local_ell import end_curvature, fit_exponent, stretch
+from optax_ell._adaptive.memory import Memory
+from optax_ell._adaptive.point import Point
+from optax_ell._adaptive.search import Trial, search
+from optax_ell._adaptive.secant import Outcome, next_pair
+from optax_ell._numerics.checks import check_count
+from optax_ell._numerics.norm import norm_dtype, tree_norm
+from optax_ell._numerics.trees import cast_like, divide, tree_where
+
+_STEEP = 0.7  # Wolfe's curvature condition.
+_AGREEMENT = 0.3  # Two steps confirm an exponent if their estimates are this close.
+_PATIENCE = 8  # Idle steps until a restart. The third time, the run has stalled.
+_STALLED = 3 * _PATIENCE
+
+
+class EllLbfgsState(NamedTuple):
+    """The state of `ell_lbfgs`.
+
+    Attributes:
+        value: f at the new parameters, for `optax.value_and_grad_from_state`.
+        grad: The gradient there, as `jax.grad` gives it.
+        memory: The inverse Hessian, times `ell_anchor`.
+        ell_anchor: The gradient norm before the last step; 0 before any.
+        ell_exponent: The exponent of ℓ that the last step showed, or 0.
+        ell_stretch: The multiple of the quasi-Newton step that ℓ suggests next.
+        lowest_value: The lowest f so far.
+        lowest_grad_norm: The lowest gradient norm since f last fell.
+        idle_steps: Grows while steps lower neither of these, and barely move.
+        num_trials: The evaluations of f that the last update made.
+        stalled: 1 if rounding or the shape of f has ended all progress, else 0. Updates
+            are then zero, and evaluate nothing, until the gradient changes.
+
+    >>> import optax_ell as oe
+    >>> state = oe.minimize(lambda x: x**4, 100.0, max_steps=3).opt_state
+    >>> print(f"{state.ell_exponent:.2f}")  # f″ ∝ |f′|^(2/3)
+    0.67
+    """
+
+    value: jax.Array
+    grad: optax.Updates
+    memory: Memory
+    ell_anchor: jax.Array
+    ell_exponent: jax.Array
+    ell_stretch: jax.Array
+    lowest_value: jax.Array
+    lowest_grad_norm: jax.Array
+    idle_steps: jax.Array
+    num_trials: jax.Array
+    stalled: jax.Array
+
+
+def ell_lbfgs(
+    *, memory_size: int = 20, learn_exponent: bool = True
+) -> optax.GradientTransformationExtraArgs:
+    """L-BFGS for a deterministic loss whose curvature changes with its gradient.
+
+    Each step's values and slopes show the exponent of a local ℓ(s) ∝ s^rho. That gives
+    the curvature at the step's end, where L-BFGS would use its mean. Once two steps
+    agree on rho, it also updates the older curvature and lengthens the next step. A
+    learned diagonal takes care of badly scaled parameters.
+
+    A step is taken only if f and its gradient are finite there and f has fallen enough,
+    so f never rises by more than rounding.
+
+    Like `optax.lbfgs`, `update` needs `params`, `value`, `grad` and `value_fn`, and passes
+    on the keywords that `value_fn` names. Put it last in a chain, with nothing before it
+    that rescales gradients. Forward-mode derivatives go through it; for reverse mode, use
+    `minimize` with `implicit_diff=True`.
+
+    Args:
+        memory_size: The steps remembered, at most 1,000. The state holds
+            2·memory_size + 2 copies of the parameters.
+        learn_exponent: If False, hold rho at 0.
+
+    >>> import jax.numpy as jnp, optax, optax_ell as oe
+    >>> f = lambda x: jnp.exp(x) + jnp.exp(1 - x)
+    >>> optimizer = oe.ell_lbfgs()
+    >>> x = jnp.array(20.0)
+    >>> state = optimizer.init(x)
+    >>> for _ in range(14):
+    ...     value, grad = optax.value_and_grad_from_state(f)(x, state=state)
+    ...     update, state = optimizer.update(
+    ...         grad, state, x, value=value, grad=grad, value_fn=f
+    ...     )
+    ...     x = optax.apply_updates(x, update)
+    >>> print(f"{x:.3f}")
+    0.500
+    """
+    memory_size = check_count("memory_size", memory_size, at_least=1, at_most=1000)
+
+    def init(params: optax.Params) -> EllLbfgsState:
+        scalar = lambda x: jnp.full((), x, norm_dtype(params))
+        return EllLbfgsState(
+            value=scalar(np.inf),
+            grad=jax.tree.map(lambda x: jnp.zeros_like(x, jnp.result_type(x)), params),
+            memory=Memory.empty(params, memory_size),
+            ell_anchor=scalar(0),
+            ell_exponent=scalar(0),
+            ell_stretch=scalar(1),
+            lowest_value=scalar(np.inf),
+            lowest_grad_norm=scalar(np.inf),
+            idle_steps=jnp.zeros((), jnp.int32),
+            num_trials=jnp.zeros((), jnp.int32),
+            stalled=jnp.zeros((), jnp.int32),
+        )
+
+    return searching("ell_lbfgs", init, functools.partial(_update, learn_exponent))
+
+
+def _update(
+    learn_exponent: bool, point: Point, state: EllLbfgsState
+) -> tuple[optax.Updates, EllLbfgsState]:
+    """Proposes a step, searches along it, and learns from it."""
+    stuck = (state.stalled == 1) & point.unchanged_since(state.lowest_grad_norm)
+    enabled = point.usable & ~stuck
+    drift = jnp.where(enabled & (state.ell_anchor > 0), point.norm / state.ell_anchor, 1)
+    state = state._replace(memory=state.memory.scaled(drift))
+
+    step = point.free(state.memory.times(divide(point.updates, point.norm)))
+    length = tree_norm(step).value
+    direction, first = (
+        divide(optax.tree.scale(-1, step), length),
+        length * state.ell_stretch,
+    )
+    trial, count = search(point, direction, first, enabled=enabled, steep=_STEEP)
+
+    outcome, last = Outcome.of(point, trial), state.memory.pair(0)
+    learned = _learn(learn_exponent, point, trial, outcome, state)
+    new = _watch(point, trial, outcome, enabled, learned)
+    restart = enabled & (new.idle_steps > 0) & (new.idle_steps % _PATIENCE == 0)
+    hint = last._replace(cosine=jnp.where(new.idle_steps == _PATIENCE, last.cosine, 0))
+    stayed = point.value, cast_like(optax.tree.conj(point.grad), state.grad)
+    value, grad = tree_where(trial.accepted, (trial.value, trial.grad), stayed)
+    return trial.update, new._replace(
+        value=value,
+        grad=grad,
+        memory=new.memory.restarted(restart, hint),
+        ell_anchor=jnp.where(enabled, point.norm, state.ell_anchor),
+        num_trials=count,
+    )
+
+
+def _learn(
+    learn_exponent: bool, point: Point, trial: Trial, outcome: Outcome, state: EllLbfgsState
+) -> EllLbfgsState:
+    """Adds the curvature at the step's end to the memory."""
+    rho = fit_exponent(trial.end, trial.mean, trial.error)
+    rho = jnp.where(trial.accepted & learn_exponent, rho, 0)
+    shown = jnp.where(outcome.aligned, rho, 0)
+    confirmed = (shown > 0) & (jnp.abs(shown - state.ell_exponent) < _AGREEMENT)
+    trusted = jnp.where(confirmed, rho, 0)
+
+    memory = state.memory.scaled(
+        jnp.where(confirmed, outcome.norm / point.norm, 1) ** -trusted
+    )
+    length = trial.length / end_curvature(rho, trial.end, trial.mean, trial.error)
+    pair = next_pair(memory.pair(0), outcome, length, ~confirmed)
+    curved = trial.accepted & (pair.cosine > point.eps**2) & jnp.isfinite(pair.length)
+    return state._replace(
+        memory=memory.with_pair(pair, curved),
+        ell_exponent=shown,
+        ell_stretch=stretch(trusted),
+    )
+
+
+def _watch(
+    point: Point, trial: Trial, outcome: Outcome, enabled: jax.Array, state: EllLbfgsState
+) -> EllLbfgsState:
+    """Counts idle steps. A failed search uses up the patience at once."""
+    fell = trial.value < point.lowest - point.noise
+    flatter = outcome.norm < state.lowest_grad_norm
+    progress = fell | flatter | (trial.extent > point.eps**0.6)
+    idle = jnp.where(point.continued & (state.stalled == 0), state.idle_steps, 0)
+    failed = (idle // _PATIENCE + 1) * _PATIENCE
+    idle = jnp.where(trial.accepted, jnp.where(progress, 0, idle + 1), failed)
+    idle = jnp.where(enabled, idle, state.idle_steps)
+
+    norm = jnp.where(trial.accepted, outcome.norm, point.norm)
+    # A stalled run keeps its own gradient norm, to notice when the task changes.
+    renew = enabled & ((trial.accepted & (fell | flatter)) | (idle >= _STALLED))
+    lowest = jnp.where(trial.accepted, jnp.minimum(point.lowest, trial.value), point.lowest)
+    return state._replace(
+        lowest_value=lowest,
+        lowest_grad_norm=jnp.where(renew, norm, state.lowest_grad_norm),
+        idle_steps=idle,
+        stalled=((idle >= _STALLED) | ~jnp.isfinite(point.value + point.norm)).astype(
+            jnp.int32
+        ),
+    )

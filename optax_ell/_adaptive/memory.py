@@ -1,0 +1,103 @@
+"""The inverse Hessian of `ell_lbfgs`: a diagonal, corrected by the last few pairs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_ell._adaptive.secant import Pair
+from optax_ell._numerics.norm import norm_dtype
+from optax_ell._numerics.trees import combine, dot, multiply, tree_where, widen_tree
+
+
+class Memory(NamedTuple):
+    """s times the inverse Hessian, where s is the gradient norm."""
+
+    pairs: Pair  # A ring, along the leading axis.
+    num_pairs: jax.Array  # How many were added since the last restart.
+    diagonal: Any  # Over `diagonal_length`, so that it stays near 1.
+    diagonal_length: jax.Array
+
+    @classmethod
+    def empty(cls, params: optax.Params, size: int) -> "Memory":
+        dtype = norm_dtype(params)
+        zeros = widen_tree(optax.tree.zeros_like(params), dtype)
+        ring = lambda: jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), zeros)
+        pairs = Pair(ring(), ring(), jnp.zeros(size, dtype), jnp.zeros(size, dtype))
+        ones = jax.tree.map(lambda x: jnp.ones_like(x.real), zeros)
+        return cls(pairs, jnp.zeros((), jnp.int32), ones, jnp.ones((), dtype))
+
+    def pair(self, age: Any) -> Pair:
+        """The pair that has had `age` successors. Its cosine is 0 if there is none."""
+        slot = (self.num_pairs - 1 - age) % len(self.pairs.cosine)
+        pair = jax.tree.map(lambda x: x[slot], self.pairs)
+        return pair._replace(cosine=jnp.where(age < self.num_pairs, pair.cosine, 0))
+
+    def times(self, vector: Any) -> Any:
+        """The product with `vector`, by Nocedal's two loops (1980)."""
+        count = jnp.minimum(self.num_pairs, len(self.pairs.cosine))
+        over = lambda x, cosine: x / jnp.where(cosine > 0, cosine, np.inf)
+
+        def project(age: jax.Array, state: Any) -> Any:
+            (v, weights), pair = state, self.pair(age)
+            weight = over(dot(pair.step, v), pair.cosine)
+            return combine((1, v), (-weight, pair.change)), weights.at[age].set(weight)
+
+        def restore(index: jax.Array, v: Any) -> Any:
+            age = count - 1 - index
+            pair = self.pair(age)
+            weight = weights[age] * pair.length - over(dot(pair.change, v), pair.cosine)
+            return combine((1, v), (weight, pair.step))
+
+        weights = jnp.zeros_like(self.pairs.cosine)
+        v, weights = jax.lax.fori_loop(0, count, project, (vector, weights))
+        v = combine((self.diagonal_length, multiply(self.diagonal, v)))
+        return jax.lax.fori_loop(0, count, restore, v)
+
+    def scaled(self, factor: jax.Array) -> "Memory":
+        """This matrix times `factor`."""
+        pairs = self.pairs._replace(length=self.pairs.length * factor)
+        return self._replace(pairs=pairs, diagonal_length=self.diagonal_length * factor)
+
+    def with_pair(self, pair: Pair, valid: jax.Array) -> "Memory":
+        """Adds `pair` if it is `valid`. The oldest pair of a full ring goes either way."""
+        slot = self.num_pairs % len(self.pairs.cosine)
+        write = lambda ring, x: ring.at[slot].set(jnp.where(valid, x, 0))
+        new = self.num_pairs + 1, _refined(self.diagonal, pair), pair.length
+        return Memory(
+            jax.tree.map(write, self.pairs, pair), *tree_where(valid, new, self[1:])
+        )
+
+    def restarted(self, wanted: jax.Array, hint: Pair) -> "Memory":
+        """Forgets the pairs if `wanted`, and takes the diagonal from `hint` alone.
+
+        An entry of the gradient's change is in the units of its parameter. Dividing by
+        its square uncovers the parameters that the others' rounding noise has hidden.
+        """
+        known = hint.cosine > 0
+        guess = lambda y: jnp.where(known & (y != 0), hint.cosine / abs(y) ** 2, 1)
+        diagonal = _bounded(jax.tree.map(guess, hint.change))
+        new = jnp.zeros_like(self.num_pairs), diagonal, jnp.where(known, hint.length, 1)
+        return Memory(self.pairs, *tree_where(wanted, new, self[1:]))
+
+
+def _refined(diagonal: Any, pair: Pair) -> Any:
+    """The diagonal of BFGS's update of the Hessian (Gilbert and Lemaréchal, 1989).
+
+    Its scale is the geometric mean of those that suit the step and the change.
+    """
+    s2, y2 = jax.tree.map(lambda x: abs(x) ** 2, (pair.step, pair.change))
+    inverse = lambda tree: jax.tree.map(jnp.reciprocal, tree)
+    b = combine((dot(y2, diagonal) / pair.cosine, inverse(diagonal)))
+    along, eps = dot(s2, b), np.finfo(pair.cosine.dtype).eps
+    update = lambda b, s2, y2: b * jnp.maximum(1 - b * s2 / along, eps) + y2 / pair.cosine
+    b = jax.tree.map(update, b, s2, y2)
+    scale = jnp.sqrt(dot(s2, b)) / jnp.sqrt(dot(y2, inverse(b)))
+    return _bounded(combine((scale, inverse(b))))
+
+
+def _bounded(diagonal: Any) -> Any:
+    limit = float(np.finfo(norm_dtype(diagonal)).max) ** 0.4
+    return jax.tree.map(lambda x: jnp.clip(x, 1 / limit, limit), diagonal)

@@ -1,0 +1,89 @@
+"""Where an update starts. Gradients are divided by their norm, which keeps them in range."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_ell._numerics.norm import tree_norm
+from optax_ell._numerics.trees import divide, widen_tree
+
+
+class Point(NamedTuple):
+    """What a search and an optimizer need to know about the current parameters."""
+
+    fun: Callable[[optax.Params], jax.Array]
+    params: optax.Params
+    value: jax.Array
+    grad: optax.Updates  # Conjugated.
+    updates: optax.Updates  # What earlier links made of `grad`.
+    norm: jax.Array  # s, the norm of the gradient's free entries.
+    unit: optax.Updates  # Those entries, over s.
+    eps: float
+    continued: jax.Array  # Whether f and the point are as the last update left them.
+    lowest: jax.Array  # The lowest value since that has been so.
+
+    @classmethod
+    def of(
+        cls,
+        fun: Callable[[optax.Params], jax.Array],
+        state: Any,
+        updates: optax.Updates,
+        params: optax.Params,
+        value: Any,
+        grad: optax.Updates,
+    ) -> "Point":
+        """Takes `update`'s arguments, and a state with `value` and `lowest_value`."""
+        updates, params, value, grad = jax.tree.map(
+            jnp.asarray, (updates, params, value, grad)
+        )
+        dtype = state.value.dtype
+        eps = max(float(jnp.finfo(x).eps) for x in (value.dtype, dtype))
+        value = value.astype(dtype)
+        grad = jax.tree.map(_conjugated, grad, updates)
+        free = widen_tree(jax.tree.map(_free, grad, grad, updates), dtype)
+        norm = tree_norm(free).value
+        continued = jnp.abs(value - state.value) <= _noise(value, eps)
+        lowest = jnp.where(continued, jnp.minimum(state.lowest_value, value), value)
+        unit = divide(free, norm)
+        return cls(fun, params, value, grad, updates, norm, unit, eps, continued, lowest)
+
+    @property
+    def usable(self) -> jax.Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.norm) & (self.norm > 0)
+
+    @property
+    def noise(self) -> jax.Array:
+        """Changes in f below this may be rounding."""
+        return _noise(self.value, self.eps)
+
+    @property
+    def ceiling(self) -> jax.Array:
+        """The highest value that a step may reach, so that rounding never adds up."""
+        return jnp.maximum(self.lowest + _noise(self.lowest, self.eps), self.value)
+
+    def free(self, tree: Any) -> Any:
+        """Drops the entries that an earlier link, such as `optax.freeze`, has zeroed."""
+        kept = jax.tree.map(_free, tree, self.grad, self.updates)
+        return widen_tree(kept, self.value.dtype)
+
+    def unchanged_since(self, norm: jax.Array) -> jax.Array:
+        """Whether the last update, which saw this gradient norm, faced the same task."""
+        return self.continued & (jnp.abs(self.norm / norm - 1) < self.eps**0.5)
+
+
+def _noise(value: jax.Array, eps: float) -> jax.Array:
+    return eps ** (7 / 8) * jnp.abs(value)  # The last eighth of the digits.
+
+
+def _conjugated(grad: jax.Array, update: jax.Array) -> jax.Array:
+    """Callers differ on whether they conjugate `grad` as they do `updates`."""
+    if not jnp.iscomplexobj(grad):
+        return grad
+    return jnp.where(grad == jnp.conj(update), update, grad)
+
+
+def _free(x: jax.Array, grad: jax.Array, update: jax.Array) -> jax.Array:
+    return jnp.where((update == 0) & (grad != 0), 0, x)
