@@ -15,7 +15,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.has-examples
+bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:

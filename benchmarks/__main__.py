@@ -5,6 +5,7 @@ import sys
 
 PROGRAMS = {
     "race": "benchmarks.race",
+    "cutest": "benchmarks.cutest",
     "speed": "benchmarks.speed",
     "scaling": "benchmarks.scaling",
     "accuracy": "benchmarks.accuracy",

@@ -103,7 +103,7 @@ def transport(name: str, size: int, start: float) -> Problem:
 
 
 def main_problems() -> Iterator[Problem]:
-    """The eight problems on which `adaptive_ell_gd` was designed."""
+    """The eight problems on which `ell_lbfgs` and `adaptive_ell_gd` were designed."""
     visits = sm.datasets.randhie.load_pandas()
     cancer = datasets.load_breast_cancer(return_X_y=True)
     x, y = datasets.load_diabetes(return_X_y=True)
@@ -118,7 +118,7 @@ def main_problems() -> Iterator[Problem]:
 
 
 def held_out_problems() -> Iterator[Problem]:
-    """Problems of the same kinds that played no part in its design."""
+    """Problems of the same kinds that played no part in their design."""
     executions = sm.datasets.cpunish.load_pandas()
     votes = sm.datasets.anes96.load_pandas().data
     loss = sm.datasets.stackloss.load_pandas()

@@ -1,6 +1,6 @@
 """The race: evaluations and wall time until f − f* ≤ 1e-6·max(1, |f*|), in float64."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -51,11 +51,15 @@ TUNED = {"SGD": optax.sgd, "Nesterov": nesterov, "Adam": optax.adam, "clipped": 
 
 
 def entrants(minimum: float) -> dict[str, Entrant]:
-    frozen = oe.adaptive_ell_gd(learn_exponent=False)
+    ours = lambda optimizer: Entrant(lambda _: optimizer, trials="num_trials")
+    theirs = lambda optimizer: Entrant(lambda _: optimizer, trials="num_linesearch_steps")
     return {
-        "ours": Entrant(lambda _: oe.adaptive_ell_gd(), trials="num_trials"),
-        "ours, ρ = 0": Entrant(lambda _: frozen, trials="num_trials"),
-        "L-BFGS": Entrant(lambda _: optax.lbfgs(), trials="num_linesearch_steps"),
+        "ell_lbfgs": ours(oe.ell_lbfgs()),
+        "ell_lbfgs, ρ = 0": ours(oe.ell_lbfgs(learn_exponent=False)),
+        "adaptive_ell_gd": ours(oe.adaptive_ell_gd()),
+        "adaptive_ell_gd, ρ = 0": ours(oe.adaptive_ell_gd(learn_exponent=False)),
+        "L-BFGS, 20 pairs": theirs(optax.lbfgs(memory_size=20)),
+        "L-BFGS": theirs(optax.lbfgs()),
         **{name: Entrant(make, RATES) for name, make in TUNED.items()},
         "Polyak": Entrant(lambda cap: optax.polyak_sgd(cap, f_min=minimum), (1.0, np.inf)),
         "AdGD": Entrant(adgd, (1e-10, 1e-20, 1e-30)),
@@ -105,8 +109,7 @@ def contest(problem: Problem) -> tuple[dict[str, float], dict[str, np.ndarray]]:
     return counts, timings(calls, rounds=9)
 
 
-def report(title: str, problems: Iterable[Problem]) -> None:
-    results = {problem.name: contest(problem) for problem in problems}
+def report(title: str, results: dict[str, Any]) -> None:
     names = list(entrants(0))
     show = lambda count: f"{count:,.0f}" if count < np.inf else "–"
     table(
@@ -123,20 +126,28 @@ def report(title: str, problems: Iterable[Problem]) -> None:
         ),
     )
 
+
+def summarize(title: str, results: dict[str, Any]) -> None:
+    counts, times = zip(*results.values(), strict=True)
+
     def means(name: str) -> list[Any]:
-        counts, times = zip(*results.values(), strict=True)
-        over = lambda peers: gmean(
-            [min(c[name], CAP) / min(CAP, *(c[p] for p in peers)) for c in counts]
-        )
+        over = lambda peers: [
+            min(c[name], CAP) / min(CAP, *(c[p] for p in peers)) for c in counts
+        ]
         both = [t for t in times if name in t and "L-BFGS" in t]
         speed = gmean([ratio(t, name, "L-BFGS") for t in both])
-        return [name, f"{over(TUNED):.3f}", over(["L-BFGS"]), speed]
+        ratios = over(["L-BFGS"])
+        return [name, f"{gmean(over(TUNED)):.3f}", gmean(ratios), max(ratios), speed]
 
-    header = ["", "evaluations / best tuned peer", "evaluations / L-BFGS", "time / L-BFGS"]
-    table(f"{title}: geometric means", header, map(means, names[:2]))
+    header = ["evaluations / best tuned peer", "/ L-BFGS", "worst", "time / L-BFGS"]
+    table(f"{title}: geometric means", ["", *header], map(means, list(entrants(0))[:5]))
 
 
 def main() -> None:
     with jax.enable_x64(True):
-        report("Main problems", main_problems())
-        report("Held-out problems", held_out_problems())
+        design = {problem.name: contest(problem) for problem in main_problems()}
+        held_out = {problem.name: contest(problem) for problem in held_out_problems()}
+    report("All sixteen", design | held_out)
+    summarize("Design problems", design)
+    summarize("Held-out problems", held_out)
+    summarize("All sixteen", design | held_out)
