@@ -140,7 +140,10 @@ def _shorter(trial: Trial, pace: jax.Array) -> jax.Array:
     share = 2 / (b + jnp.sqrt(b**2 + 4 * a))
     share = jnp.where((share > 0) & (share < np.inf), share, 0.5 / (1 - trial.mean))
     known = jnp.isfinite(trial.mean + trial.end + share)
-    return trial.length * jnp.where(known, jnp.clip(share, 0.25 / pace, 2 / 3), 1 / pace)
+    share = jnp.where(known, jnp.clip(share, 0.25 / pace, 2 / 3), 1 / pace)
+    # Off a steep wall all of the change in f came early, which no cubic can follow.
+    cliff = 100 * jnp.maximum(jnp.abs(trial.mean), jnp.abs(trial.end))
+    return trial.length * jnp.where((cliff > 0) & (cliff < share), cliff, share)
 
 
 def _longer(trial: Trial, pace: jax.Array) -> jax.Array:

@@ -24,10 +24,26 @@ _ROUNDS, _PROBES = 5, 2
 
 
 def probe(like: Any, seed: Any) -> Any:
-    """A fixed random direction, in float32 or better."""
-    zeros = optax.tree.zeros_like(widen_tree(like, norm_dtype(like)))
-    noise = optax.tree.random_like(jax.random.fold_in(jax.random.key(0), seed), zeros)
-    return optax.tree.add(zeros, noise)  # The zeros lend their sharding.
+    """A fixed direction that looks random, with entries of about 1, in float32 or better.
+
+    A small hash, because `jax.random` would take longer to compile than most losses.
+    """
+    dtype, (leaves, structure) = norm_dtype(like), jax.tree.flatten(like)
+
+    def uniform(x: jax.Array, stream: int) -> jax.Array:
+        bits = jnp.arange(x.size, dtype=np.uint32).reshape(x.shape)
+        for salt in (jnp.asarray(seed).astype(np.uint32), np.uint32(stream), np.uint32(1)):
+            bits = (bits + salt + 1) * np.uint32(0x9E3779B1)  # 2³² over the golden ratio.
+            bits ^= bits >> 15
+        return (bits.astype(dtype) / 2.0**31 - 1) * 3**0.5
+
+    def fill(index: int, x: jax.Array) -> jax.Array:
+        noise = uniform(x, 2 * index)
+        if jnp.iscomplexobj(x):
+            noise = jax.lax.complex(noise, uniform(x, 2 * index + 1))
+        return jnp.zeros_like(x, noise.dtype) + noise  # The zeros lend their sharding.
+
+    return structure.unflatten(fill(*pair) for pair in enumerate(leaves))
 
 
 def rescaled(product: Product, scale: Any, like: Any) -> Product:

@@ -15,16 +15,17 @@ def opaque(compute: Callable[[], T]) -> T:
     After `stop_gradient` JAX would still differentiate `compute`, and `custom_jvp` can't
     close over what is differentiated.
     """
-    types = []
+    decoders = []
 
     def solve(f: Any, x: jax.Array) -> Any:  # JAX never differentiates a root's solver.
         output = jax.tree.map(jnp.asarray, compute())
-        types.append(jax.tree.map(jax.typeof, output))
+        decoders.append(jax.tree.map(_decoder, output))
         return x, jax.tree.map(_encode, output)
 
     root = lambda x: x
     _, output = jax.lax.custom_root(root, 0.0, solve, lambda g, y: y, has_aux=True)
-    return jax.tree.map(_decode, jax.lax.stop_gradient(output), types[0])
+    output = jax.lax.stop_gradient(output)
+    return jax.tree.map(lambda decode, x: decode(x), decoders[0], output)
 
 
 def _encode(x: jax.Array) -> jax.Array:
@@ -36,10 +37,13 @@ def _encode(x: jax.Array) -> jax.Array:
     return (x if x.dtype == bool else x[..., None].view(jnp.uint8)).astype(jnp.float32)
 
 
-def _decode(x: jax.Array, like: Any) -> jax.Array:
-    if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
-        words = x.astype(jnp.uint8).view(jnp.uint32)[..., 0]
-        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(like))
-    if jnp.issubdtype(like.dtype, jnp.integer):
-        return x.astype(jnp.uint8).view(like.dtype)[..., 0]
-    return x.astype(like.dtype)
+def _decoder(like: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """The inverse of `_encode`. It must not hold on to `like`, which is a tracer."""
+    dtype = like.dtype
+    join = lambda x, dtype: x.astype(jnp.uint8).view(dtype)[..., 0]
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        impl = jax.random.key_impl(like)
+        return lambda x: jax.random.wrap_key_data(join(x, jnp.uint32), impl=impl)
+    if jnp.issubdtype(dtype, jnp.integer):
+        return lambda x: join(x, dtype)
+    return lambda x: x.astype(dtype)

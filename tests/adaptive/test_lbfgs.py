@@ -1,0 +1,84 @@
+"""What only `ell_lbfgs` does. test_search.py has what it shares with `adaptive_ell_gd`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import optax_ell as oe
+from optax_ell._adaptive.memory import Memory
+from optax_ell._adaptive.secant import Pair
+from tests.adaptive.runs import evaluations, run
+
+
+def poisson(beta, x, y):
+    return jnp.mean(jnp.exp(x @ beta) - y * (x @ beta))
+
+
+def test_the_memory_is_the_bfgs_matrix_of_its_last_pairs(x64):
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(6, 6))
+    steps, memory = rng.normal(size=(5, 6)), Memory.empty(jnp.zeros(6), 3)
+    pairs = [(s, root @ root.T @ s) for s in steps]
+    for s, y in pairs:
+        a, b = np.linalg.norm(s), np.linalg.norm(y)
+        pair = jax.tree.map(jnp.asarray, Pair(s / a, y / b, s @ y / a / b, a / b))
+        memory = jax.jit(Memory.with_pair)(memory, pair, True)
+    matrix = np.diag(memory.diagonal * memory.diagonal_length)
+    for s, y in pairs[-3:]:
+        v = np.eye(6) - np.outer(y, s) / (s @ y)
+        matrix = v.T @ matrix @ v + np.outer(s, s) / (s @ y)
+    np.testing.assert_allclose(jax.vmap(memory.times)(np.eye(6)), matrix, atol=1e-12)
+
+
+def test_a_raw_year_in_float32():
+    year = np.arange(1990, 2021.0)
+    x, y = np.c_[np.ones(31), year], np.exp(3 + 0.04 * (year - 2005))
+    result = oe.minimize(poisson, jnp.zeros(2), args=(x, y))
+    assert result.success
+    np.testing.assert_allclose(result.params, [3 - 0.04 * 2005, 0.04], rtol=1e-3)
+
+
+def test_raw_features_in_float64_match_statsmodels(x64):
+    rng = np.random.default_rng(0)
+    columns = rng.uniform(5, 3500, 80), rng.integers(0, 2, 80), rng.uniform(18, 70, 80)
+    x = np.c_[np.ones(80), *columns]
+    y = rng.poisson(np.exp(x @ [2, 8e-4, 0.3, 0.01]))
+    result = run(poisson, np.zeros(4), 200, None, tol=None, args=(x, y))
+    assert result.success and evaluations(result) < 69
+    expected = sm.GLM(y, x, sm.families.Poisson()).fit().params
+    np.testing.assert_allclose(result.params, expected, rtol=1e-5)
+
+
+def test_random_raw_features_in_float32_are_solved_and_never_falsely():
+    rng = np.random.default_rng(1)
+    z, spread = rng.normal(size=(40, 200, 3)), 10 ** rng.uniform(-2, 5, (40, 1, 3))
+    features = spread * (z + rng.choice([0, 1, 30, 200], (40, 1, 3)))
+    x = np.concatenate([np.ones((40, 200, 1)), features], axis=2).astype("float32")
+    y = rng.poisson(np.exp(1 + z @ [0.3, -0.2, 0.1]))
+    fit = jax.vmap(lambda x, y: oe.minimize(poisson, jnp.zeros(4), args=(x, y)))
+    result, gaps = fit(x, y), []
+    for beta, a, b in zip(
+        np.asarray(result.params, float), x.astype(float), y, strict=True
+    ):
+        model = sm.GLM(b, a / abs(a).max(0), sm.families.Poisson())
+        gaps.append((model.fit().llf - model.loglike(beta * abs(a).max(0))) / 200)
+    assert np.all(np.array(gaps)[result.success] < 1e-5)
+    assert result.success.mean() >= 0.9
+
+
+def test_a_tight_tol_is_reached_long_after_the_value_stops_changing(x64):
+    curvatures = np.geomspace(1, 1e4, 200)
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(200, 200)))[0]
+    fun = lambda x: 1e3 + curvatures @ (rotation @ (x - 1)) ** 2
+    result = oe.minimize(fun, np.zeros(200), tol=1e-8)
+    assert result.success
+    np.testing.assert_allclose(result.params, 1, atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [1, 50])
+def test_any_memory_size_solves_rosenbrock(size):
+    fun = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    result = run(fun, jnp.array([-1.2, 1]), 300, oe.ell_lbfgs(memory_size=size), tol=1e-3)
+    np.testing.assert_allclose(result.params, 1, atol=5e-3)
