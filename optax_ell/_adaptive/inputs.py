@@ -47,7 +47,7 @@ def searching(
     init: optax.TransformInitFn,
     step: Callable[[Point, Any], tuple[optax.Updates, Any]],
 ) -> optax.GradientTransformationExtraArgs:
-    """An optimizer with the keywords of Optax's line searches, from `step(point, state)`."""
+    """An optimizer with the keywords of a line search, from `step(point, state)`."""
     no_reverse = (
         f"`jax.grad` can't go through the line search of `{name}`. To differentiate the "
         "solution, use `minimize(..., implicit_diff=True)`. To differentiate the steps, "

@@ -180,7 +180,7 @@ def _watch(
     """Counts idle steps. A failed search uses up the patience at once."""
     fell = trial.value < point.lowest - point.noise
     flatter = outcome.norm < state.lowest_grad_norm
-    progress = fell | flatter | (trial.extent > point.eps**0.6)
+    progress = fell | flatter | (trial.extent > 32 * point.eps)
     idle = jnp.where(point.continued & (state.stalled == 0), state.idle_steps, 0)
     failed = (idle // _PATIENCE + 1) * _PATIENCE
     idle = jnp.where(trial.accepted, jnp.where(progress, 0, idle + 1), failed)

@@ -1,4 +1,4 @@
-"""Where an update starts. Gradients are divided by their norm, which keeps them in range."""
+"""Where an update starts. Gradients are divided by their norm, to stay in range."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -11,7 +11,7 @@ import numpy as np
 from optax_ell._drivers import loop
 from optax_ell._drivers.problem import Evaluation, call_compiled, compile_for
 from optax_ell._drivers.settings import Settings
-from optax_ell._numerics.checks import is_traced
+from optax_ell._numerics.checks import is_eager, is_traced
 from optax_ell._numerics.lanes import any_lane
 from optax_ell._numerics.opaque import opaque
 from optax_ell._numerics.trees import all_finite
@@ -26,7 +26,8 @@ def with_derivative_of(
     A while loop is the fastest way to run, and has no reverse mode. The twin has one,
     and is computed only when a derivative is wanted.
     """
-    if jax.config.jax_disable_jit:  # Python runs the loop, and no loss is traced.
+    sources: Any
+    if is_eager():  # Python runs the loop, and no loss is traced.
         result = sources = run(*inputs)
     else:
         compiled, arrays = compile_for(lambda *x: opaque(lambda: run(*x)), *inputs)

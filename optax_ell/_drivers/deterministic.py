@@ -99,7 +99,7 @@ def run(
         carry, history = loop.iterate(current, settings, old, history)
         new = _refresh(current, carry, terms)
         if reach is not None:
-            new = _examine(current, *new, origin)
+            new = _examine(current, origin, *new)
         carry, terms = tree_where(terms.open, new, (old, terms))
         more = carry.good.num_steps < history.trace.first_step + settings.max_steps
         carry = carry._replace(running=terms.open & more)
@@ -131,7 +131,7 @@ def _refresh(objective: Deterministic, carry: loop.Carry, terms: _Terms) -> Any:
 
 
 def _examine(
-    objective: Deterministic, carry: loop.Carry, terms: _Terms, origin: Any
+    objective: Deterministic, origin: Any, carry: loop.Carry, terms: _Terms
 ) -> Any:
     """Grants success to a minimum, and asks a smaller gradient of any other point."""
     point, status = carry.good, carry.status
@@ -154,6 +154,5 @@ def _examine(
     terms = tree_where(refused, stricter, terms._replace(open=terms.open & ~found))
     # A success in mid-pause is how a `Result` knows that rounding, not tol, ended it.
     paused = jnp.maximum(carry.pauses.current, (found & ~claimed).astype(jnp.int32))
-    return carry._replace(
-        status=status, pauses=carry.pauses._replace(current=paused)
-    ), terms
+    pauses = carry.pauses._replace(current=paused)
+    return carry._replace(status=status, pauses=pauses), terms

@@ -40,7 +40,7 @@ class History(NamedTuple):
         sample = _sample(settings, complete, point, earlier)
         figures = _repeat((point.value, point.grad_norm), settings.max_steps + 1)
         records = _repeat(sample.record, settings.max_steps // settings.record_every + 1)
-        trace = Trace(*figures, records, point.num_steps)
+        trace = Trace(figures[0], figures[1], records, point.num_steps)
         return cls(trace, sample, tree_norm(point.params).value)
 
     def add(
@@ -56,7 +56,9 @@ class History(NamedTuple):
             sample = self._sample_if(due, settings, complete, point)
             stored = jax.tree.map(lambda x: x.at[row].get(mode="clip"), records)
             records = _store(records, tree_where(due, sample.record, stored), row)
-        return self._replace(trace=Trace(*figures, records, first_step), sample=sample)
+        return self._replace(
+            trace=Trace(figures[0], figures[1], records, first_step), sample=sample
+        )
 
     def close(
         self, settings: Settings, complete: Complete, point: Iterate
@@ -68,7 +70,7 @@ class History(NamedTuple):
         sample = self._sample_if(unseen, settings, complete, point)
         figures = _fill(figures, [point.value, point.grad_norm], index)
         records = _fill(records, sample.record, -(-index // every))
-        return Trace(*figures, records, first_step), sample.best
+        return Trace(figures[0], figures[1], records, first_step), sample.best
 
     def _sample_if(
         self, due: jax.Array, settings: Settings, complete: Complete, point: Iterate

@@ -59,6 +59,9 @@ def _as_root(
         return cast_like(jax.tree.map(lambda x: jnp.where(unasked, 0, x), x), b)
 
     def invert(matvec: hessian.Product, b: Any) -> Any:
+        # JAX can transpose the solve only if every leaf of b depends on the tangents.
+        total = sum(jnp.sum(x.real).astype(value.dtype) for x in jax.tree.leaves(b))
+        b = jax.tree.map(lambda x: jnp.where(False, jnp.asarray(total, x.dtype), x), b)
         return jax.lax.custom_linear_solve(matvec, b, solve, symmetric=True)
 
     return jax.lax.custom_root(jax.grad(fun), params, lambda f, x: x, invert)

@@ -38,31 +38,38 @@ def minimize(
     progress: bool = False,
     implicit_diff: bool = False,
 ) -> Result:
-    """Minimizes `fun(params, *args)` with any Optax optimizer, in one `lax.scan`.
+    """Minimizes `fun(params, *args)` in one compiled loop, with any Optax optimizer.
 
     Each step evaluates `fun` and its gradient once, or not at all where a line search
-    at the end of the chain has stored them. A non-finite value, gradient or parameter
-    ends the run at the last good point. The call works under `jit`, `vmap` and `grad`;
-    without `jit` around it, each call compiles anew.
+    at the end of the chain has stored them. The result is always the last point with a
+    finite value and gradient. The call works under `jit` and `vmap`; without `jit`
+    around it, each call compiles anew.
 
     Args:
         fun: Returns a real scalar, or (scalar, aux) if `has_aux`.
         params: The start, or an earlier `Result` to resume.
-        optimizer: It is passed `value`, `grad` and `value_fn` on every update.
-        max_steps: The most steps that this call takes. It can't be traced.
-        tol: Stop once the gradient norm is at most this. 0 runs every step.
+        optimizer: By default `ell_lbfgs()`. Each update is passed `value`, `grad` and
+            `value_fn`.
+        max_steps: The most steps that this call takes, up to 1e8. It can't be traced.
+        tol: Stop once the gradient norm is at most this; 0 runs every step. By default
+            a run succeeds only at a local minimum, whatever the scale of `fun`.
         args: Further arguments to `fun`.
         has_aux: Whether `fun` has a second output, to be kept as `Result.aux`.
         record: Maps an `Iterate` to any pytree, stacked in `trace.records`.
         record_every: Record the start and then every so many steps.
         progress: Show a tqdm bar. Needs the `progress` extra.
+        implicit_diff: Differentiate the minimum, not the steps that led to it, with
+            respect to `args` and what `fun` closes over. The derivative is NaN unless
+            the run has converged to an isolated minimum.
 
-    >>> import jax.numpy as jnp, optax_ell as oe
-    >>> barrier = lambda x: -jnp.log(x) - jnp.log(0.1 - x)
-    >>> optimizer = oe.ell_gd(oe.Power(800.0, 2.0, 2.0))
-    >>> result = oe.minimize(barrier, 1e-7, optimizer, max_steps=100, tol=1e-3)
+    >>> import jax, jax.numpy as jnp, optax_ell as oe
+    >>> barrier = lambda x, width=0.1: -jnp.log(x) - jnp.log(width - x)
+    >>> result = oe.minimize(barrier, 1e-7)
     >>> print(result.success, f"{result.params:.4f}")
     True 0.0500
+    >>> solve = lambda w: oe.minimize(barrier, 1e-7, args=(w,), implicit_diff=True).params
+    >>> print(f"{jax.grad(solve)(0.1):.3f}")
+    0.500
     """
     loss = as_loss(fun, has_aux)
     settings = Settings(

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from optax_ell._drivers.tables import array_forms, is_table
-from optax_ell._numerics.checks import inexact_dtype, is_numeric
+from optax_ell._numerics.checks import inexact_dtype, is_eager, is_numeric
 from optax_ell._result import Result
 
 Loss = Callable[..., tuple[jax.Array, Any]]
@@ -129,7 +129,7 @@ def compile_for(function: Callable[..., Any], *inputs: Any) -> tuple[Any, Any]:
 
 def shapes_of(compute: Callable[[], Any]) -> Any:
     """Stand-ins for the result's arrays. With `jit` disabled, no loss sees a tracer."""
-    return compute() if jax.config.jax_disable_jit else jax.eval_shape(compute)
+    return compute() if is_eager() else jax.eval_shape(compute)
 
 
 def position(params: optax.Params) -> optax.Params:

@@ -25,7 +25,7 @@ from optax_ell._drivers.problem import (
 )
 from optax_ell._drivers.settings import Settings
 from optax_ell._drivers.tables import array_forms
-from optax_ell._numerics.checks import check_count, check_key, is_traced
+from optax_ell._numerics.checks import check_count, check_key, is_eager, is_traced
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import tree_where
@@ -185,7 +185,7 @@ class _Stochastic:
         def value(params: optax.Params) -> jax.Array:
             chunk = lambda *rows: self.loss(params, *self._inputs(step, order, *rows))[0]
             # This keeps its gradient in bounded memory.
-            if self.chunk_size < self.batch_size and not jax.config.jax_disable_jit:
+            if self.chunk_size < self.batch_size and not is_eager():
                 chunk = jax.checkpoint(chunk, static_argnums=(1,))
             return mean_of_chunks(chunk, self.batch_size, self.chunk_size)
 

@@ -18,7 +18,9 @@ def array_forms(name: str, tree: Any) -> Iterator[Any]:
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda x: isinstance(x, Iterator))
     frames = any(is_table(x) and x.ndim == 2 for x in leaves)
     for form in (_matrix, _columns) if frames else (_matrix,):
-        yield structure.unflatten(form(name, x) if is_table(x) else x for x in leaves)
+        yield jax.tree.unflatten(
+            structure, [form(name, x) if is_table(x) else x for x in leaves]
+        )
 
 
 def _matrix(name: str, table: Any) -> np.ndarray:

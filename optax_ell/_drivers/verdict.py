@@ -4,6 +4,7 @@ Newton's step estimates the distance to the minimum, and no scaling or shift of 
 loss changes it. docs/runs.md states the test.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -16,12 +17,15 @@ from optax_ell._numerics import hessian
 from optax_ell._numerics.norm import norm_dtype, tree_norm
 from optax_ell._numerics.trees import (
     all_finite,
+    all_true,
     cast_like,
     combine,
     divide,
     dot,
     largest,
+    magnitude,
     multiply,
+    tree_where,
     widen_tree,
 )
 
@@ -59,43 +63,81 @@ def is_minimum(
     )
     x, grad = widen_tree((params, grad), dtype)
     value, first_value, first_norm = (v.astype(dtype) for v in (value, *start))
+    scale, flat = hessian.equilibrate(product, params)
     allow = lambda x: reach * jnp.sqrt(jnp.maximum(abs(x), 1)) + eps**0.75 * abs(x)
     allowed = jax.tree.map(allow, x)
-
     # Damping keeps rounding noise from looking like a long step where H is singular.
     damping = eps**0.6
-    scale, flat = hessian.equilibrate(product, params)
-    unscale = lambda tree: multiply(jax.tree.map(jnp.reciprocal, scale), tree)
-    scaled = hessian.rescaled(product, scale, params)
-    noise = hessian.probe(params, _MAX_PRODUCTS)
-    solution = hessian.conjugate_gradients(
-        lambda v: combine((1, scaled(v)), (damping, v)),
-        multiply(scale, grad),
-        divide(noise, 100 * tree_norm(noise).value),  # So that a saddle shows.
-        tol=damping,
-        max_steps=_MAX_PRODUCTS,
-        radius=tree_norm(unscale(allowed)).value,
-    )
-    newton = multiply(scale, solution.x)
-    near = largest(jax.tree.map(lambda d, a: abs(d) / a, newton, allowed)) <= 1
-    size = abs(value) + jnp.minimum(abs(first_value), 1) + dot(unscale(x), unscale(x))
-    spent = dot(grad, newton) <= max(_GAIN_LEFT, 16 * eps**2) * size
+    length = lambda v: tree_norm(multiply(jax.tree.map(jnp.reciprocal, scale), v)).value
+    newton, convex = _newton(product, scale, params, grad, damping, length(allowed))
+
+    distance = largest(jax.tree.map(lambda d, a: abs(d) / a, newton, allowed))
+    size = abs(value) + jnp.minimum(abs(first_value), 1)
+    spent = dot(grad, newton) <= max(_GAIN_LEFT, 16 * eps**2) * (size + length(x) ** 2)
 
     # The step is short at an inflection or beside a wall too, but the slope never turns.
     ulps = multiply(jax.tree.map(abs, x), jax.tree.map(jnp.sign, newton))
-    beyond = combine((8, newton), (4 * eps, ulps))
-    around = multiply(jax.tree.map(lambda x: jnp.maximum(abs(x), 1) / 100, x), noise)
-    offset = jax.tree.map(lambda a, b: jnp.where(flat, a, b), around, beyond)
-    offset = jax.tree.map(lambda v: jnp.where(near, v, 0), offset)
-    rise = _least_rise(gradient, params, offset)
-    bent = damping * tree_norm(unscale(offset)).value ** 2
-    turns = ~(rise * tree_norm(offset).value + bent < 0)
+    beyond = combine((jnp.clip(1 / distance, 8, 256), newton), (4 * eps, ulps))
+    beyond = tree_where(distance <= 1, beyond, optax.tree.zeros_like(beyond))
+    rise, enclosed, unused = _look_around(gradient, params, beyond, flat)
+    # Along a valley floor the slope is rounding noise, too small to matter at any range.
+    noise = damping * length(beyond) * length(divide(beyond, tree_norm(beyond).value))
+    turns = ~(rise < -jnp.fmin(noise, 1e-3 * size / tree_norm(x).value))
 
-    norm = tree_norm(grad).value
-    curved = near & spent & turns & (solution.curvature > _CONCAVE)
-    level = (norm == 0) & ((rise > 0) | ((value == 0) & (first_value > 0)))
-    blind = norm <= 1e-5 * jnp.minimum(first_norm, 1)  # Second derivatives are NaN.
-    return jnp.where(all_finite(scale), jnp.where(flat, level, curved), blind)
+    # No curvature: f is 0 as far as it can be, or the parameters are boxed in or unused.
+    level = all_true(jax.tree.map(lambda g, flat: (g == 0) | ~flat, grad, flat))
+    level &= ((value == 0) & (first_value > 0)) | enclosed | (unused & ~all_true(flat))
+    found = (distance <= 1) & spent & turns & level & convex
+    blind = tree_norm(grad).value <= 1e-5 * jnp.minimum(first_norm, 1)
+    return jnp.where(all_finite(scale), found, blind)  # Second derivatives may be NaN.
+
+
+def _newton(
+    product: hessian.Product,
+    scale: Any,
+    params: optax.Params,
+    grad: optax.Updates,
+    damping: float,
+    radius: jax.Array,
+) -> tuple[Any, jax.Array]:
+    """H⁻¹·grad, and whether H showed no negative curvature on the way."""
+    scaled = hessian.rescaled(product, scale, params)
+    noise = hessian.probe(params, 0)
+    solution = hessian.conjugate_gradients(
+        lambda v: combine((1, scaled(v)), (damping, v)),
+        multiply(scale, grad),
+        divide(noise, 100 * magnitude(noise)),  # So that a saddle shows.
+        tol=damping,
+        max_steps=_MAX_PRODUCTS,
+        radius=radius,
+    )
+    return multiply(scale, solution.x), solution.curvature > _CONCAVE
+
+
+def _look_around(
+    gradient: Gradient, params: optax.Params, beyond: Any, flat: Any
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Looks both ways along `beyond`, moving the `flat` parameters by 1%, and afar.
+
+    Returns the smaller of the two outward slopes; whether every flat parameter has a
+    slope on both sides; and whether those that don't also have none near 0, as a
+    parameter that is merely saturated would.
+    """
+    choose = lambda a, b: jax.tree.map(jnp.where, flat, a, b)
+    x, noise = widen_tree(params, norm_dtype(params)), hessian.probe(params, 0)
+    around = multiply(jax.tree.map(lambda x: jnp.maximum(abs(x), 1) / 100, x), noise)
+    offset = choose(around, beyond)
+    places = [combine((1, x), (sign, offset)) for sign in (1, -1)]
+    places.append(choose(combine((0.1, noise)), x))
+    stacked = cast_like(jax.tree.map(lambda *xs: jnp.stack(xs), *places), params)
+    slopes = jax.lax.map(gradient, stacked)
+    ahead, behind, afar = (jax.tree.map(operator.itemgetter(i), slopes) for i in range(3))
+
+    unit = divide(offset, tree_norm(offset).value)
+    rise = jnp.minimum(dot(ahead, unit), -dot(behind, unit))
+    boxed = jax.tree.map(lambda f, a, b: ~f | ((a != 0) & (b != 0)), flat, ahead, behind)
+    unused = jax.tree.map(lambda boxed, g: boxed | (g == 0), boxed, afar)
+    return rise, all_true(boxed), all_true(unused)
 
 
 def _exact(gradient: Gradient, params: optax.Params) -> tuple[Any, hessian.Product]:
@@ -119,14 +161,3 @@ def _by_differences(
         return combine((1 / h, combine((1, moved), (-1, grad))))
 
     return grad, product
-
-
-def _least_rise(gradient: Gradient, params: optax.Params, offset: Any) -> jax.Array:
-    """The smaller of the outward slopes at `params` ± `offset`."""
-    unit = divide(offset, tree_norm(offset).value)
-
-    def slope(sign: jax.Array) -> jax.Array:
-        there = cast_like(combine((1, params), (sign, offset)), params)
-        return sign * dot(gradient(there), unit)
-
-    return jnp.min(jax.lax.map(slope, jnp.array([-1, 1], norm_dtype(params))))

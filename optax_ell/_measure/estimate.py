@@ -81,7 +81,7 @@ def estimate_ell(
         if not np.any(result.trace.records[1] > 0):
             raise ValueError(
                 "`fun` shows no curvature along the descent from `params`, so any ℓ "
-                "fits. Start elsewhere, or use `adaptive_ell_gd`, which needs no ℓ."
+                "fits. Start elsewhere, or use `ell_lbfgs`, which needs no ℓ."
             )
     ell = fit_ell(*result.trace.records, margin=margin, rho=rho)
     return (ell, result.trace.records) if return_points else ell

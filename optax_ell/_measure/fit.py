@@ -29,9 +29,10 @@ def fit_ell(
 ) -> Power:
     """Fits a `Power` that lies above every measured pair (‖∇f‖, ‖∇²f‖).
 
-    The exponent, from 0 to 4, is that of the lowest such curve on log axes. l0 is at
-    least the curvature at the smallest gradient, and the whole curve is multiplied by
-    `margin`. The result holds only where curvature was measured.
+    The exponent, from 0 to 4, is that of the lowest such curve on log axes, or the
+    slope of the highest points if that is plain and steeper. l0 is at least the
+    curvature at the smallest gradient, and the whole curve is multiplied by `margin`.
+    The result holds only where curvature was measured.
 
     Pairs that are not finite are left out. If gradient norms span less than a factor
     of 4, they can't fix rho: the fit is a constant, with a warning outside `jit`.
@@ -65,7 +66,7 @@ def fit_ell(
     if not np.isfinite(fields[0]):
         raise ValueError(
             "`hessian_norms` show no finite, non-zero curvature: f is linear or "
-            "undefined at these points. Measure elsewhere, or use `adaptive_ell_gd`."
+            "undefined at these points. Measure elsewhere, or use `ell_lbfgs`."
         )
     if narrow:
         warnings.warn(
@@ -111,6 +112,7 @@ def _fit(s: jax.Array, h: jax.Array, margin: Any, fixed_rho: Any) -> Any:
     if fixed_rho is None:
         heights = lambda rhos: jax.lax.map(best_z, rhos)[1]
         rho, _ = _grid_search(heights, 0.0, _MAX_RHO, dtype)
+        rho = jnp.clip(_final_slope(x, y, positive), rho, _MAX_RHO)
     else:
         rho = jnp.asarray(fixed_rho, dtype)
     z, height = best_z(rho)
@@ -129,6 +131,22 @@ def _fit(s: jax.Array, h: jax.Array, margin: Any, fixed_rho: Any) -> Any:
     log_l0, log_l1, rho = tree_where(flat, constant, power)
     l0 = nan_unless(valid.any(), margin * jnp.exp(log_l0))
     return (l0, margin * jnp.exp(log_l1), rho), narrow
+
+
+def _final_slope(x: jax.Array, y: jax.Array, valid: jax.Array) -> jax.Array:
+    """The slope of the upper half of the points if they lie on a line, or else 0.
+
+    The lowest curve trades some of this slope for a better fit at the bend, and would
+    then fall below f's curvature just past the last point.
+    """
+    low = jnp.min(y, where=valid, initial=np.inf)
+    upper = valid & (y > (low + jnp.max(y, where=valid, initial=-np.inf)) / 2)
+    centre = lambda v: jnp.where(upper, v - jnp.mean(v, where=upper), 0)
+    dx, dy = centre(x), centre(y)
+    slope = jnp.sum(dx * dy) / jnp.sum(dx**2)
+    straight = jnp.max(jnp.abs(dy - slope * dx)) < math.log(_MIN_GAIN)
+    plain = straight & (jnp.sum(upper) >= 3) & (jnp.ptp(dx) > math.log(_MIN_SPAN))
+    return jnp.where(plain, slope, 0)
 
 
 def _grid_search(function: Any, low: Any, high: Any, dtype: Any) -> Any:

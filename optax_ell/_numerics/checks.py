@@ -16,6 +16,11 @@ _STATIC = (
 )
 
 
+def is_eager() -> bool:
+    """Whether `jax.disable_jit` is on, so that a user's function must see no tracer."""
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
 def is_traced(value: Any) -> bool:
     """Whether any leaf of `value` is known only at run time."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))

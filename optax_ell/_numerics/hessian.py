@@ -43,7 +43,7 @@ def probe(like: Any, seed: Any) -> Any:
             noise = jax.lax.complex(noise, uniform(x, 2 * index + 1))
         return jnp.zeros_like(x, noise.dtype) + noise  # The zeros lend their sharding.
 
-    return structure.unflatten(fill(*pair) for pair in enumerate(leaves))
+    return jax.tree.unflatten(structure, [fill(*pair) for pair in enumerate(leaves)])
 
 
 def rescaled(product: Product, scale: Any, like: Any) -> Product:
@@ -52,8 +52,8 @@ def rescaled(product: Product, scale: Any, like: Any) -> Product:
     return lambda v: multiply(scale, inner(multiply(scale, v)))
 
 
-def equilibrate(product: Product, like: Any) -> tuple[Any, jax.Array]:
-    """A diagonal S that gives the rows of S·H·S about unit length; and whether H is 0.
+def equilibrate(product: Product, like: Any) -> tuple[Any, Any]:
+    """A diagonal S that gives the rows of S·H·S about unit length; and which rows are 0.
 
     This is Ruiz's iteration (2001), with the rows' lengths estimated from products with
     random vectors, as by Bradley and Murray (2011). It takes out the parameters' units.
@@ -63,14 +63,14 @@ def equilibrate(product: Product, like: Any) -> tuple[Any, jax.Array]:
 
     def refine(index: jax.Array, state: Any) -> Any:
         scale, rows, flat = state
-        image = rescaled(product, scale, like)(probe(like, index))
+        image = rescaled(product, scale, like)(probe(like, index + 1))
         rows = jax.tree.map(lambda r, x: r + jnp.abs(x) / _PROBES, rows, image)
         shrink = lambda s, r: s / jnp.sqrt(jnp.where(r == 0, 1, r))
         done = jax.tree.map(shrink, scale, rows), zeros
         scale, rest = tree_where((index + 1) % _PROBES == 0, done, (scale, rows))
-        return scale, rest, flat & (tree_norm(rows).mantissa == 0)
+        return scale, rest, jax.tree.map(lambda f, r: f & (r == 0), flat, rows)
 
-    start = ones, zeros, jnp.ones((), bool)
+    start = ones, zeros, jax.tree.map(lambda x: x > 0, ones)
     scale, _, flat = jax.lax.fori_loop(0, _ROUNDS * _PROBES, refine, start)
     return scale, flat
 

@@ -71,14 +71,14 @@ def tree_where(flag: jax.Array, new: Any, old: Any) -> Any:
 
 
 def all_finite(tree: Any) -> jax.Array:
-    return _everywhere(jax.tree.map(jnp.isfinite, tree))
+    return all_true(jax.tree.map(jnp.isfinite, tree))
 
 
 def tree_equal(a: Any, b: Any) -> jax.Array:
     """Whether two trees hold the same entries. NaN counts as equal to NaN."""
-    return _everywhere(jax.tree.map(lambda x, y: (x == y) | ((x != x) & (y != y)), a, b))
+    return all_true(jax.tree.map(lambda x, y: (x == y) | ((x != x) & (y != y)), a, b))
 
 
-def _everywhere(flags: Any) -> jax.Array:
+def all_true(flags: Any) -> jax.Array:
     each = map(jnp.all, jax.tree.leaves(flags))
     return functools.reduce(jnp.logical_and, each, jnp.ones((), bool))

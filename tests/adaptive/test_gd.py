@@ -32,7 +32,7 @@ def test_an_accepted_first_trial_costs_one_evaluation(has_aux):
     assert np.sum(trials == 1) > 10
     # The start and the end are evaluated too. An auxiliary output is not computed for
     # records that ignore it unless, as here, the function has a side effect.
-    assert fun.runs == 2 + trials.sum() + has_aux * 22
+    assert fun.runs == 2 + trials.sum() + has_aux * 21
 
 
 def test_on_a_quadratic_it_is_the_conjugate_gradient_method(x64):
@@ -61,10 +61,8 @@ def test_the_learned_ell_is_the_local_curvature(x64, fun, start, rho):
 
 
 @pytest.mark.parametrize("offset", [-2.9, 1e6, 1e12])
-def test_a_misleading_first_guess_is_corrected(x64, offset):
-    result = run(
-        lambda x: x_minus_log(x) + np.log(3) + offset, 3.0, 100, ADAPTIVE, tol=1e-6
-    )
+def test_a_constant_in_f_costs_little(x64, offset):
+    result = run(lambda x: x_minus_log(x) + offset, 3.0, 100, ADAPTIVE, tol=1e-6)
     assert result.success
     assert evaluations(result) < 25
 

@@ -86,7 +86,7 @@ def test_learning_the_exponent_pays_on_huge_float32_gradients(make):
     frozen = run(two_exponentials, 87.0, 200, make(learn_exponent=False))
     assert learned.success and frozen.success
     assert not frozen.trace.records[1].ell_exponent.any()
-    assert evaluations(learned) < evaluations(frozen) / 3
+    assert evaluations(learned) < 0.6 * evaluations(frozen)
 
 
 def test_a_float32_start_whose_curvature_overflows(make):

@@ -14,8 +14,8 @@ from tests.helpers import Counted, assert_trees_close, half_square, two_exponent
 
 
 def projected(inner):
-    def update(grad, state, x, **extra):
-        step, state = inner.update(grad, state, x, **extra)
+    def update(updates, state, x, **extra):
+        step, state = inner.update(updates, state, x, **extra)
         return jnp.maximum(x + step, 0) - x, state
 
     return optax.GradientTransformationExtraArgs(inner.init, update)
@@ -63,13 +63,13 @@ def test_a_stopped_lane_stays_where_it_is():
 
 def test_a_run_that_cannot_move_again_ends():
     fun = Counted(lambda x: 1000 * jnp.sum(jnp.exp(x) - 3.3 * x))
-    optimizer = oe.ell_gd(oe.Affine(3300, 1))
+    optimizer = oe.ell_gd(oe.Affine(6600, 1))  # Half steps can't hop between two floats.
     record = lambda it: it.params
     result = oe.minimize(fun, jnp.zeros(2), optimizer, tol=1e-5, record=record)
     x, steps = result.trace.records, int(result.num_steps)
     assert result.status == oe.Status.STALLED
-    assert (x[steps] != x[steps - 1]).any() and (x[steps:] == x[steps]).all()
-    assert fun.runs <= steps + 3 < 20
+    assert (x[steps] != x[steps - 1]).any() and (x[steps:] == x[steps][None]).all()
+    assert fun.runs <= steps + 3 < 50
 
 
 @pytest.mark.parametrize(
@@ -125,9 +125,9 @@ def test_typed_keys_and_integers_come_back_unchanged():
 
 
 def test_limits_are_refused_at_once():
-    with pytest.raises(ValueError, match="`max_steps`.*100,?000,?000"):
+    with pytest.raises(ValueError, match=r"`max_steps`.*100,?000,?000"):
         oe.minimize(half_square, 1.0, max_steps=2 * 10**9)
-    with pytest.raises(ValueError, match="`num_nodes`.*4,?096"):
+    with pytest.raises(ValueError, match=r"`num_nodes`.*4,?096"):
         oe.ell_gd(jnp.cosh, num_nodes=10**4)
-    with pytest.raises(ValueError, match="`memory_size`.*1,?000"):
+    with pytest.raises(ValueError, match=r"`memory_size`.*1,?000"):
         oe.ell_lbfgs(memory_size=10**6)

@@ -157,3 +157,16 @@ def test_a_result_is_no_start():
 
 def test_under_jit_a_failed_fit_is_nan():
     assert np.isnan(jax.jit(oe.fit_ell)(jnp.ones(2), jnp.zeros(2)).l0)
+
+
+def test_a_plain_exponent_is_kept_where_a_smaller_one_would_fit_the_bend_better():
+    ell = oe.estimate_ell(lambda x: x - jnp.sqrt(x), 1e-10, key=jax.random.key(0))
+    assert ell.rho == pytest.approx(3, abs=0.03)  # f″ = 2(1 + |f′|)³
+
+
+def test_the_descent_finds_the_well_whatever_constant_is_added():
+    morse = lambda r: -76 + 0.2 * (1 - jnp.exp(-1.2 * (r - 1.4))) ** 2
+    _, (_, curvatures) = oe.estimate_ell(
+        morse, 0.7, key=jax.random.key(0), return_points=True
+    )
+    assert curvatures[-1] == pytest.approx(0.4 * 1.2**2, rel=1e-3)
