@@ -6,6 +6,7 @@ import sys
 PROGRAMS = {
     "race": "benchmarks.race",
     "cutest": "benchmarks.cutest",
+    "verdicts": "benchmarks.verdicts",
     "speed": "benchmarks.speed",
     "scaling": "benchmarks.scaling",
     "accuracy": "benchmarks.accuracy",

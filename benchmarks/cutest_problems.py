@@ -40,8 +40,7 @@ def problems(dtype: str) -> list[Problem]:
 
 def _serve(pipe: Any, dtype: str) -> None:
     jax.config.update("jax_enable_x64", dtype == "float64")
-    small = [p for p in _load() if p.num_variables() <= 1000]
-    small.sort(key=lambda p: p.name)
+    small = load()
     pipe.send([(p.name, np.asarray(p.y0, dtype)) for p in small])
     bind = lambda problem, args: lambda x: problem.objective(x, args)
     compiled = [jax.jit(jax.value_and_grad(bind(p, p.args))) for p in small]
@@ -50,9 +49,12 @@ def _serve(pipe: Any, dtype: str) -> None:
         pipe.send_bytes(np.hstack(compiled[index](np.frombuffer(raw, dtype)), dtype=dtype))
 
 
-def _load() -> Any:
+def load() -> list[Any]:
     """Imports one subpackage alone: the whole takes minutes and turns on float64."""
     for name in ("sif2jax", "sif2jax.cutest"):
         sys.modules[name] = importlib.util.module_from_spec(importlib.util.find_spec(name))
     module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    return module.unconstrained_minimisation_problems
+    small = [
+        p for p in module.unconstrained_minimisation_problems if p.num_variables() <= 1000
+    ]
+    return sorted(small, key=lambda p: p.name)

@@ -9,7 +9,17 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+MODES = {
+    "strict": ("jax_numpy_dtype_promotion", "strict"),
+    "leaks": ("jax_check_tracer_leaks", True),
+    "eager": ("jax_disable_jit", True),
+}
+
+
 def pytest_addoption(parser):
+    parser.addoption(
+        "--mode", choices=MODES, help="Run under one of JAX's debugging modes."
+    )
     parser.addoption(
         "--quick-compile",
         action="store_true",
@@ -18,6 +28,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if mode := config.getoption("--mode"):
+        jax.config.update(*MODES[mode])
     if config.getoption("--quick-compile"):
         jax.config.update("jax_disable_most_optimizations", True)
         flags = [

@@ -18,10 +18,10 @@ KNOWN = {
 }
 ELL = oe.Affine(3.3, 1.0)
 ALL = {name: make(ELL) for name, make in KNOWN.items()} | {"adaptive": oe.adaptive_ell_gd()}
-ALL["ell_agd"] = oe.ell_agd(ELL)
+ALL |= {"ell_agd": oe.ell_agd(ELL), "ell_lbfgs": oe.ell_lbfgs(memory_size=3)}
 
 every = pytest.mark.parametrize("optimizer", ALL.values(), ids=ALL)
-# Like Optax's own line searches, the adaptive method needs all of the parameters and
+# Like Optax's own line searches, ours need all of the parameters and
 # keywords that `masked`, `partition`, `MultiSteps` and `lookahead` withhold.
 known = pytest.mark.parametrize(
     "make", [*KNOWN.values(), oe.ell_agd], ids=[*KNOWN, "ell_agd"]
@@ -62,7 +62,7 @@ def test_chain_with_momentum_weight_decay_and_a_schedule(optimizer):
         optax.ema(0.5),
         optax.scale_by_schedule(optax.linear_schedule(0.5, 1.0, 10)),
     )
-    result = oe.minimize(loss, start(), chain, max_steps=200)
+    result = oe.minimize(loss, start(), chain, max_steps=200, tol=0)
     assert optax.tree.norm(jax.grad(decayed)(result.params)) < 0.15
     assert optax.tree.get(result.opt_state[3], "count") == 200
 
@@ -88,7 +88,7 @@ def test_multi_steps(make):
 
 def test_optax_line_searches_stop_at_the_same_wrappers():
     labels = {"w": "all", "b": "none"}
-    for search in (ALL["adaptive"], optax.lbfgs()):
+    for search in (ALL["adaptive"], ALL["ell_lbfgs"], optax.lbfgs()):
         for wrapped in (
             optax.MultiSteps(search, 2),
             optax.partition({"all": search, "none": optax.sgd(1)}, labels),
@@ -120,9 +120,15 @@ def test_tree_get_and_map_params(optimizer):
     for name in ours._fields:
         assert_trees_close(optax.tree.get(state, name), getattr(ours, name), rtol=0)
     marked = optax.tree.map_params(chain, lambda _: "param", state)
-    trees = {oe.AdaptiveEllState: 3, oe.EllAgdState: 2}.get(type(ours), 0)
+    # How many trees the state holds, and how many numbers besides its scalars.
+    shapes = {
+        oe.AdaptiveEllState: (3, 30),
+        oe.EllAgdState: (2, 20),
+        oe.EllLbfgsState: (4, (2 * 3 + 2) * 10 + 2 * 3),
+    }
+    trees, size = shapes.get(type(ours), (0, 0))
     assert sum(isinstance(x, str) for x in jax.tree.leaves(marked)) == 2 * (2 + trees)
-    assert sum(x.size for x in jax.tree.leaves(ours) if x.ndim) == 10 * trees
+    assert sum(x.size for x in jax.tree.leaves(ours) if x.ndim) == size
 
 
 @every
@@ -160,7 +166,9 @@ def test_masked_and_partition_take_a_norm_per_group(make):
 @known
 def test_lookahead(make):
     synced = optax.LookaheadParams.init_synced(start())
-    result = oe.minimize(loss, synced, optax.lookahead(make(ELL), 3, 0.5), max_steps=3)
+    result = oe.minimize(
+        loss, synced, optax.lookahead(make(ELL), 3, 0.5), max_steps=3, tol=0
+    )
     halfway = jax.tree.map(lambda a, b: (a + b) / 2, start(), train(make(ELL), 3)[0])
     assert_trees_close(result.params.slow, halfway)
 

@@ -9,7 +9,17 @@ import statsmodels.api as sm
 
 import optax_ell as oe
 from benchmarks import problems, race
-from examples import budgets, common, demo, digits, minibatch, pipeline, precision, sweep
+from examples import (
+    budgets,
+    common,
+    demo,
+    digits,
+    minibatch,
+    penalty,
+    pipeline,
+    precision,
+    sweep,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -44,6 +54,26 @@ def test_the_poisson_regression_agrees_with_statsmodels(x64):
     assert fits["ell_gd"][0].num_steps == pytest.approx(6343, abs=2)
     assert 8 * fits["ell_agd"][0].num_steps <= fits["ell_gd"][0].num_steps
     assert fits["adaptive_ell_gd"][0].num_steps < 60
+
+
+def test_one_call_fits_raw_features_in_float32():
+    fits, _ = demo.raw_features()
+    result, evaluations, error = fits["minimize(f, x0)"]
+    assert result.success and result.params.dtype == "float32"
+    assert error < 1e-2
+    assert evaluations < fits["optax.lbfgs"][1]
+
+
+def test_the_tuned_penalty_is_the_best_on_a_grid():
+    from sklearn.linear_model import PoissonRegressor
+
+    tuned, (train, held_out) = penalty.main(), penalty.split()
+
+    def score(alpha):
+        model = PoissonRegressor(alpha=alpha, tol=1e-9).fit(train[0][:, 1:], train[1])
+        return common.poisson_loss(np.r_[model.intercept_, model.coef_], held_out)
+
+    assert score(tuned) < min(score(tuned * 1.3), score(tuned / 1.3))
 
 
 def test_pipeline(poisson):
@@ -89,11 +119,10 @@ def test_the_race_targets_on_evaluations(x64):
     lbfgs = np.array([12, 50, 28, 93, 80, 44, 41, 81])
     ours = np.array(
         [
-            race.runner(problem, race.entrants(0)["ours"])(0.0, problem.start)
+            race.runner(problem, race.entrants(0)["ell_lbfgs"])(0.0, problem.start)
             for problem in problems.main_problems()
         ]
     )
     assert np.all(ours < tuned)
-    assert ours[1] < lbfgs[1]
-    assert race.gmean(ours / tuned) <= 0.3
-    assert race.gmean(ours / lbfgs) <= 1.3
+    assert np.all(ours < 1.5 * lbfgs)
+    assert race.gmean(ours / lbfgs) <= 0.75

@@ -18,6 +18,7 @@ OPTIMIZERS = {
     "ell_gd-0.1": oe.ell_gd(ELL),
     "ell_sgd-0.1": oe.ell_sgd(ELL),
     "adaptive_ell_gd-0.1": oe.adaptive_ell_gd(),
+    "ell_lbfgs-0.2": oe.ell_lbfgs(),
     "ell_agd-0.2": oe.ell_agd(ELL),
 }
 

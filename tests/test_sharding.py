@@ -45,8 +45,9 @@ def assert_only_scalars_travel(compiled):
         oe.ell_sgd(jnp.cosh, ratio=2),
         oe.adaptive_ell_gd(),
         oe.ell_agd(ELL),
+        oe.ell_lbfgs(memory_size=3),
     ],
-    ids=["scale_by", "sgd", "adaptive", "agd"],
+    ids=["scale_by", "sgd", "adaptive", "agd", "lbfgs"],
 )
 def test_sharded_parameters_stay_where_they_are(kind, optimizer):
     expected, mesh = train(optimizer, 1), make_mesh(kind)
@@ -61,8 +62,13 @@ def test_sharded_parameters_stay_where_they_are(kind, optimizer):
 
 
 @meshes
-def test_minimize_with_sharded_parameters(kind):
-    run = jax.jit(lambda params: oe.minimize(loss, params, oe.ell_gd(ELL), max_steps=5))
+@pytest.mark.parametrize("optimizer", [oe.ell_gd(ELL), None], ids=["ell_gd", "default"])
+def test_minimize_with_sharded_parameters(kind, optimizer):
+    def run(params):
+        result = oe.minimize(loss, params, optimizer, max_steps=40)
+        return result.params, result.value, result.status
+
+    run = jax.jit(run)
     expected, mesh = run(start()), make_mesh(kind)
     params = shard(start(), mesh, SPECS)
     with jax.set_mesh(mesh):
