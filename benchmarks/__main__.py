@@ -8,6 +8,7 @@ PROGRAMS = {
     "cutest": "benchmarks.cutest",
     "verdicts": "benchmarks.verdicts",
     "speed": "benchmarks.speed",
+    "fits": "benchmarks.fits",
     "scaling": "benchmarks.scaling",
     "accuracy": "benchmarks.accuracy",
     "acceleration": "benchmarks.acceleration",

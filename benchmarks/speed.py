@@ -105,6 +105,38 @@ def minimize_rows() -> Rows:
             yield [fun.__name__, f"{size:,}", duration(times["bare"] / steps), *ratios]
 
 
+def quasi_newton(optimizer: Any) -> Any:
+    """Steps on a quadratic so ill-conditioned that the run goes on, in a bare scan."""
+
+    def run(x: jax.Array, curvatures: jax.Array) -> Any:
+        fun = lambda x: jnp.sum(curvatures * x**2) + jnp.sum(x) ** 2 / x.size
+
+        def step(carry: Any, _: None) -> Any:
+            x, state = carry
+            value, grad = optax.value_and_grad_from_state(fun)(x, state=state)
+            update, state = optimizer.update(
+                grad, state, x, value=value, grad=grad, value_fn=fun
+            )
+            return (x + update, state), value
+
+        return jax.lax.scan(step, (x, optimizer.init(x)), length=60)[1]
+
+    return jax.jit(run)
+
+
+def lbfgs_rows() -> Rows:
+    optimizers = {"ours": oe.ell_lbfgs(), "peer": optax.lbfgs(memory_size=20)}
+    runs = {name: quasi_newton(optimizer) for name, optimizer in optimizers.items()}
+    for size in (10**5, 10**6):
+        inputs = jnp.ones(size), jnp.geomspace(1e-4, 1, size)
+        times = timings({n: functools.partial(r, *inputs) for n, r in runs.items()}, 5)
+        yield [f"a step, {size:,}", *_versus({n: t / 60 for n, t in times.items()})]
+    yield [
+        "compiling",
+        *_versus(compile_times({n: (r, inputs) for n, r in runs.items()}, 5)),
+    ]
+
+
 def barrier_ells(lanes: int) -> oe.Power:
     rng = np.random.default_rng(0)
     return oe.Power(*rng.uniform([800, 2, 2], [1600, 4, 2.1], (lanes, 3)).T.copy())
@@ -195,6 +227,9 @@ def compile_rows() -> Rows:
     run = lambda optimizer, steps: (driver(fun, optimizer, steps), (tree, None))
     times = compile_times({"peer": run(CLIPPED, 100), "ours": run(OURS, 100)}, 5)
     yield ["`minimize`, 10 leaves", "with clipped SGD", *_versus(times)]
+    default = jax.jit(lambda x: oe.minimize(fun, x, args=(None,))), (tree,)
+    times = compile_times({"peer": run(oe.ell_lbfgs(), 100), "ours": default}, 3)
+    yield ["`minimize(f, x0)`, 10 leaves", "with a `tol`", *_versus(times)]
     times = compile_times({"peer": run(OURS, 100), "ours": run(OURS, 10**6)}, 5)
     yield ["`minimize`, 1,000,000 steps", "100 steps", *_versus(times)]
 
@@ -218,4 +253,5 @@ def main() -> None:
     table("10,000 values of ℓ × 100 steps", header, sweep_rows())
     header = ["Parameters", "Lanes", "100 steps", "Whole result", "Trace unused"]
     table("Stopping at step 100 of 100,000", header, idle_rows())
+    table("`ell_lbfgs`", ["Work", "`optax.lbfgs`, 20 pairs", "Ratio"], lbfgs_rows())
     table("Compile time", ["Program", "Peer", "Peer's time", "Ratio"], compile_rows())

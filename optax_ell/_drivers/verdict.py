@@ -73,7 +73,8 @@ def is_minimum(
 
     distance = largest(jax.tree.map(lambda d, a: abs(d) / a, newton, allowed))
     size = abs(value) + jnp.minimum(abs(first_value), 1)
-    spent = dot(grad, newton) <= max(_GAIN_LEFT, 16 * eps**2) * (size + length(x) ** 2)
+    negligible = max(_GAIN_LEFT, 16 * eps**2) * size + (eps**0.75 * length(x)) ** 2
+    spent = dot(grad, newton) <= negligible
 
     # The step is short at an inflection or beside a wall too, but the slope never turns.
     ulps = multiply(jax.tree.map(abs, x), jax.tree.map(jnp.sign, newton))

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -63,15 +64,13 @@ def estimate_ell(
     check_fit_options(margin, rho)
 
     def descend(params: optax.Params, key: jax.Array, args: tuple[Any, ...]) -> Result:
-        measure = lambda it: measure_curvature(
-            fun,
-            it.params,
-            key=jax.random.fold_in(key, it.num_steps),
-            args=args,
-            num_products=num_products,
+        measure = lambda x, step: measure_curvature(
+            fun, x, key=jax.random.fold_in(key, step), args=args, num_products=num_products
         )
+        record = lambda it: measure(it.params, it.num_steps)
+        optimizer = _cautious(*measure(params, 0))
         options: dict[str, Any] = {"max_steps": max_steps, "tol": 0.0, "args": args}
-        return minimize(fun, params, adaptive_ell_gd(), record=measure, **options)
+        return minimize(fun, params, optimizer, record=record, **options)
 
     call = partial(call_compiled, descend, as_params(params), check_key(key))
     result = first_accepted(partial(call, form) for form in forms_of_args(args))
@@ -85,3 +84,15 @@ def estimate_ell(
             )
     ell = fit_ell(*result.trace.records, margin=margin, rho=rho)
     return (ell, result.trace.records) if return_points else ell
+
+
+def _cautious(grad_norm: jax.Array, curvature: jax.Array) -> optax.GradientTransformation:
+    """`adaptive_ell_gd`, whose first step is too short to skip what should be measured."""
+    optimizer, length = adaptive_ell_gd(), jnp.minimum(grad_norm / curvature, 1)
+
+    def init(params: optax.Params) -> Any:
+        state = optimizer.init(params)
+        known = lambda x: jnp.where(length > 0, x, 0).astype(state.value.dtype)
+        return state._replace(ell_anchor=known(grad_norm), ell_length=known(length))
+
+    return optax.GradientTransformationExtraArgs(init, optimizer.update)

@@ -1,0 +1,85 @@
+"""A thousand Poisson regressions at once, to the same accuracy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix as optx
+import statsmodels.api as sm
+
+import optax_ell as oe
+from benchmarks.measure import duration, ratio, table, timings
+
+ACCURACY = 1e-3  # In every coefficient of every fit: a fortieth of a standard error.
+TOLERANCES = 10.0 ** -np.arange(1, 7.5, 0.5)
+
+
+def loss(beta: jax.Array, data: Any) -> jax.Array:
+    x, y = data
+    log_rate = x @ beta
+    return jnp.mean(jnp.exp(log_rate) - y * log_rate)
+
+
+def default(data: Any, _: Any) -> jax.Array:
+    return oe.minimize(loss, jnp.zeros(10), args=(data,)).params
+
+
+def with_tol(data: Any, tol: Any) -> jax.Array:
+    return oe.minimize(loss, jnp.zeros(10), args=(data,), tol=tol).params
+
+
+def lbfgs(data: Any, tol: Any) -> jax.Array:
+    """A plain loop, which checks nothing but the gradient."""
+    optimizer, fun = optax.lbfgs(), lambda beta: loss(beta, data)
+
+    def step(carry: Any) -> Any:
+        beta, state, value, grad, count = carry
+        update, state = optimizer.update(
+            grad, state, beta, value=value, grad=grad, value_fn=fun
+        )
+        return beta + update, state, state[-1].value, state[-1].grad, count + 1
+
+    start = jnp.zeros(10)
+    carry = start, optimizer.init(start), *jax.value_and_grad(fun)(start), 0
+    unfinished = lambda carry: (jnp.linalg.norm(carry[3]) > tol) & (carry[4] < 100)
+    return jax.lax.while_loop(unfinished, step, carry)[0]
+
+
+def bfgs(data: Any, tol: Any) -> jax.Array:
+    solver = optx.BFGS(rtol=tol, atol=tol)
+    return optx.minimise(loss, solver, jnp.zeros(10), data, throw=False).value
+
+
+def loosest(fit: Callable[..., jax.Array], data: Any, error: Any) -> Callable[[], Any]:
+    """The fits at the loosest tolerance that is accurate, or else at the tightest."""
+    run = jax.jit(jax.vmap(fit, (0, None)))
+    tol = next((t for t in TOLERANCES if error(run(data, t)) <= ACCURACY), TOLERANCES[-1])
+    return lambda: run(data, tol)
+
+
+def main() -> None:
+    rng = np.random.default_rng(0)
+    x = np.concatenate([np.ones((1000, 500, 1)), rng.normal(size=(1000, 500, 9))], axis=2)
+    y = rng.poisson(np.exp(x @ rng.normal(0, 0.2, (1000, 10, 1))))[..., 0]
+    loop = lambda: [
+        sm.Poisson(b, a).fit(disp=False).params for a, b in zip(x, y, strict=True)
+    ]
+    exact, data = np.array(loop()), (jnp.asarray(x), jnp.asarray(y, float))
+    error = lambda betas: np.abs(np.asarray(betas) - exact).max()
+    fits = {
+        "`minimize(f, x0)`": default,
+        "the same with a `tol`": with_tol,
+        "`optax.lbfgs`": lbfgs,
+        "Optimistix's BFGS": bfgs,
+    }
+    calls = {name: loosest(fit, data, error) for name, fit in fits.items()}
+    calls["a loop over statsmodels"] = loop
+    times, first = timings(calls, rounds=5), next(iter(calls))
+    rows = (
+        [name, duration(times[name]), ratio(times, name, first), f"{error(call()):.0e}"]
+        for name, call in calls.items()
+    )
+    table("1,000 Poisson fits", ["", "Time", "Ratio", "Largest error"], rows)
