@@ -1,7 +1,5 @@
 """Evaluations that `ell_gd` and `ell_agd` need, and what an `ell_agd` step costs."""
 
-import functools
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,9 +11,8 @@ import statsmodels.api as sm
 from sklearn import datasets
 
 import optax_ell as oe
-from benchmarks.measure import ratio, table, timings
+from benchmarks.measure import table
 from benchmarks.problems import Problem, design, margin, precision
-from benchmarks.scaling import descent, peak_bytes
 from examples import common
 
 CAP = 1_000_000
@@ -87,32 +84,7 @@ def rows() -> Iterator[list[Any]]:
         yield [problem.name, *(f"{n:,}" for n in needed), needed[0] / needed[-1]]
 
 
-def cost_rows() -> Iterator[list[Any]]:
-    """Ten steps of `minimize` in float32: growth with size, and the ratio to `ell_gd`."""
-    sizes, ell = (10**5, 10**6, 10**7), oe.Affine(1e3, 1)
-    calls, memory, flops = {}, {}, {}
-    for size in sizes:
-        for name, optimizer in {"gd": oe.ell_gd(ell), "agd": oe.ell_agd(ell)}.items():
-            function, inputs = descent(size, 10, optimizer)
-            compiled = function.lower(*inputs).compile()
-            calls[f"{name} {size}"] = functools.partial(compiled, *inputs)
-            memory[f"{name} {size}"] = peak_bytes(compiled)
-            flops[f"{name} {size}"] = compiled.cost_analysis()["flops"]
-    # The call after the largest is slowed by it, so each round opens with a spare one.
-    times = timings({"spare": calls[f"gd {sizes[0]}"]} | calls, rounds=5)
-    for small, large in itertools.pairwise(sizes):
-        for top, bottom, label in (
-            (f"agd {large}", f"agd {small}", f"`ell_agd`, {large:,} / {small:,}"),
-            (f"gd {large}", f"gd {small}", f"`ell_gd`, {large:,} / {small:,}"),
-            (f"agd {large}", f"gd {large}", f"`ell_agd` / `ell_gd`, {large:,}"),
-        ):
-            counts = (count[top] / count[bottom] for count in (flops, memory))
-            yield [label, ratio(times, top, bottom), *counts]
-
-
 def main() -> None:
     header = ["Problem", "`ell_gd`", "`restart=False`", "`ell_agd`", "`ell_gd` / `ell_agd`"]
     with jax.enable_x64(True):
         table("Acceleration", header, rows())
-    header = ["Ratio", "Time", "Operations", "Peak memory"]
-    table("Cost of acceleration", header, cost_rows())

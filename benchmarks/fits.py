@@ -1,6 +1,7 @@
 """A thousand Poisson regressions at once, to the same accuracy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,6 @@ import statsmodels.api as sm
 import optax_ell as oe
 from benchmarks.measure import duration, ratio, table, timings
 
-ACCURACY = 1e-3  # In every coefficient of every fit: a fortieth of a standard error.
 TOLERANCES = 10.0 ** -np.arange(1, 7.5, 0.5)
 
 
@@ -53,11 +53,9 @@ def bfgs(data: Any, tol: Any) -> jax.Array:
     return optx.minimise(loss, solver, jnp.zeros(10), data, throw=False).value
 
 
-def loosest(fit: Callable[..., jax.Array], data: Any, error: Any) -> Callable[[], Any]:
-    """The fits at the loosest tolerance that is accurate, or else at the tightest."""
-    run = jax.jit(jax.vmap(fit, (0, None)))
-    tol = next((t for t in TOLERANCES if error(run(data, t)) <= ACCURACY), TOLERANCES[-1])
-    return lambda: run(data, tol)
+def loosest(run: Callable[..., jax.Array], accurate: Callable[[Any], bool]) -> float:
+    """The loosest tolerance that is accurate enough, or else the tightest."""
+    return next((tol for tol in TOLERANCES if accurate(run(tol))), TOLERANCES[-1])
 
 
 def main() -> None:
@@ -75,11 +73,17 @@ def main() -> None:
         "`optax.lbfgs`": lbfgs,
         "Optimistix's BFGS": bfgs,
     }
-    calls = {name: loosest(fit, data, error) for name, fit in fits.items()}
-    calls["a loop over statsmodels"] = loop
-    times, first = timings(calls, rounds=5), next(iter(calls))
-    rows = (
-        [name, duration(times[name]), ratio(times, name, first), f"{error(call()):.0e}"]
-        for name, call in calls.items()
-    )
-    table("1,000 Poisson fits", ["", "Time", "Ratio", "Largest error"], rows)
+    runs = {n: partial(jax.jit(jax.vmap(f, (0, None))), data) for n, f in fits.items()}
+    first = next(iter(runs))
+    # About what the default call delivers, and a fortieth of a standard error.
+    for accuracy in (3e-5, 1e-3):
+        accurate = lambda betas, accuracy=accuracy: error(betas) <= accuracy
+        calls = {name: partial(run, loosest(run, accurate)) for name, run in runs.items()}
+        times = timings(calls | {"a loop over statsmodels": loop}, rounds=5)
+        errors = [f"{error(call()):.0e}" for call in calls.values()] + [""]
+        rows = (
+            [name, duration(times[name]), ratio(times, name, first), worst]
+            for name, worst in zip(times, errors, strict=True)
+        )
+        title = f"1,000 Poisson fits, every coefficient to {accuracy:g}"
+        table(title, ["", "Time", "Ratio", "Largest error"], rows)

@@ -22,7 +22,13 @@ def timings(
     for call in calls.values():
         run(call, 1)  # Compiles.
     repeats = {name: int(seconds / run(call, 1)) + 1 for name, call in calls.items()}
-    rows = [[run(call, repeats[n]) for n, call in calls.items()] for _ in range(rounds)]
+
+    def settled(name: str) -> float:
+        if repeats[name] > 1:  # A short call is slowed by a large one just before it.
+            run(calls[name], 1)
+        return run(calls[name], repeats[name])
+
+    rows = [[settled(name) for name in calls] for _ in range(rounds)]
     return dict(zip(calls, np.transpose(rows), strict=True))
 
 

@@ -39,6 +39,18 @@ CASES: list[tuple[str, int, Callable[[int], Program]]] = [
     ("parameters, `ell_gd`", 10**6, lambda n: descent(n, 10)),
     ("parameters, `ell_gd`", 10**7, lambda n: descent(n, 2)),
     ("parameters, `adaptive_ell_gd`", 10**5, lambda n: descent(n, 5, oe.adaptive_ell_gd())),
+    ("parameters, `ell_lbfgs`", 10**5, lambda n: descent(n, 5, oe.ell_lbfgs())),
+    ("parameters, `ell_lbfgs`", 10**6, lambda n: descent(n, 3, oe.ell_lbfgs())),
+    (
+        "parameters, `ell_agd`",
+        10**5,
+        lambda n: descent(n, 10, oe.ell_agd(oe.Affine(1e3, 1))),
+    ),
+    (
+        "parameters, `ell_agd`",
+        10**6,
+        lambda n: descent(n, 10, oe.ell_agd(oe.Affine(1e3, 1))),
+    ),
     ("parameters, `estimate_ell`", 10**5, estimate),
     ("steps", 10**4, lambda n: descent(100, n)),
     ("lanes", 10**4, lambda n: (barrier_sweep(100), (barrier_ells(n),))),

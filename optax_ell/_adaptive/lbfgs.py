@@ -135,17 +135,16 @@ def _update(
     )
     trial, count = search(point, direction, first, enabled=enabled, steep=_STEEP)
 
-    outcome, last = Outcome.of(point, trial), state.memory.pair(0)
+    outcome = Outcome.of(point, trial)
     learned = _learn(learn_exponent, point, trial, outcome, state)
     new = _watch(point, trial, outcome, enabled, learned)
     restart = enabled & (new.idle_steps > 0) & (new.idle_steps % _PATIENCE == 0)
-    hint = last._replace(cosine=jnp.where(new.idle_steps == _PATIENCE, last.cosine, 0))
     stayed = point.value, cast_like(optax.tree.conj(point.grad), state.grad)
     value, grad = tree_where(trial.accepted, (trial.value, trial.grad), stayed)
     return trial.update, new._replace(
         value=value,
         grad=grad,
-        memory=new.memory.restarted(restart, hint),
+        memory=new.memory.restarted(restart, guess=new.idle_steps == _PATIENCE),
         ell_anchor=jnp.where(enabled, point.norm, state.ell_anchor),
         num_trials=count,
     )

@@ -70,16 +70,17 @@ class Memory(NamedTuple):
             jax.tree.map(write, self.pairs, pair), *tree_where(valid, new, self[1:])
         )
 
-    def restarted(self, wanted: jax.Array, hint: Pair) -> "Memory":
-        """Forgets the pairs if `wanted`, and takes the diagonal from `hint` alone.
+    def restarted(self, wanted: jax.Array, *, guess: jax.Array) -> "Memory":
+        """Forgets all if `wanted`. It may first `guess` a diagonal from the last pair.
 
         An entry of the gradient's change is in the units of its parameter. Dividing by
         its square uncovers the parameters that the others' rounding noise has hidden.
         """
-        known = hint.cosine > 0
-        guess = lambda y: jnp.where(known & (y != 0), hint.cosine / abs(y) ** 2, 1)
-        diagonal = _bounded(jax.tree.map(guess, hint.change))
-        new = jnp.zeros_like(self.num_pairs), diagonal, jnp.where(known, hint.length, 1)
+        last = self.pair(0)
+        known = guess & (last.cosine > 0)
+        entry = lambda y: jnp.where(known & (y != 0), last.cosine / abs(y) ** 2, 1)
+        diagonal = _bounded(jax.tree.map(entry, last.change))
+        new = jnp.zeros_like(self.num_pairs), diagonal, jnp.where(known, last.length, 1)
         return Memory(self.pairs, *tree_where(wanted, new, self[1:]))
 
 

@@ -13,7 +13,7 @@ from optax_ell._drivers.problem import Evaluation, position
 from optax_ell._drivers.settings import Settings
 from optax_ell._numerics.lanes import any_lane, lazy_where, own_lane
 from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import all_finite, tree_equal, tree_where
+from optax_ell._numerics.trees import all_finite, count_changes, tree_equal, tree_where
 from optax_ell._result import Iterate, Pauses, Result, Status
 
 # Steps granted, and not kept, to learn whether a run that ends non-finite would recover.
@@ -110,7 +110,7 @@ def log(
 def step(objective: Objective, settings: Settings, end: jax.Array, carry: Carry) -> Carry:
     """One step of every running lane. It is the last one if it reaches step `end`."""
     active, good = own_lane(carry.running), carry.good
-    params, opt_state, valid = _update(objective, settings, carry, active)
+    params, opt_state, valid, still = _update(objective, settings, carry, active)
     count = carry.head.num_steps + 1
     order = objective.order(count, carry.order)
     fresh = lambda: objective.evaluate(params, count, order)
@@ -120,7 +120,6 @@ def step(objective: Objective, settings: Settings, end: jax.Array, carry: Carry)
     finite &= valid
     keep = active & finite & (count <= end)
     converged &= keep
-    still = tree_equal(params, good.params)
     stuck = _is_stuck(objective, keep & still, opt_state, good.opt_state)
     running = valid & ~converged & ~stuck & (count < end + jnp.where(finite, 0, _OVERTIME))
     status = jnp.where(stuck, int(Status.STALLED), _status(finite, converged))
@@ -168,7 +167,7 @@ def _final_status(objective: Objective, carry: Carry) -> jax.Array:
 
 
 def _update(objective: Objective, settings: Settings, carry: Carry, active: Any) -> Any:
-    """The next parameters and state, and whether the parameters were finite.
+    """The next parameters and state, and whether the parameters were finite, and unmoved.
 
     Under `vmap` a lane that has stopped still computes, so it is held at its own point:
     the loss never sees a point that the lane would not have reached alone.
@@ -185,8 +184,9 @@ def _update(objective: Objective, settings: Settings, carry: Carry, active: Any)
     )
     updates, opt_state = call_update(settings.optimizer, head, grad, value_fn)
     params = optax.apply_updates(head.params, updates)
-    valid = all_finite(params)
-    return tree_where(active & valid, params, anchor), opt_state, valid
+    moved = count_changes(params, anchor)
+    valid = jnp.isfinite(moved)
+    return tree_where(active & valid, params, anchor), opt_state, valid, moved == 0
 
 
 def _inspect(

@@ -74,6 +74,13 @@ def all_finite(tree: Any) -> jax.Array:
     return all_true(jax.tree.map(jnp.isfinite, tree))
 
 
+def count_changes(new: Any, old: Any) -> jax.Array:
+    """About how many entries differ, or NaN if `new` is not finite. It takes one pass."""
+    one = lambda a, b: jnp.where(jnp.isfinite(a), (a != b).astype(jnp.float32), jnp.nan)
+    sums = map(jnp.sum, jax.tree.leaves(jax.tree.map(one, new, old)))
+    return sum(sums, jnp.zeros((), jnp.float32))
+
+
 def tree_equal(a: Any, b: Any) -> jax.Array:
     """Whether two trees hold the same entries. NaN counts as equal to NaN."""
     return all_true(jax.tree.map(lambda x, y: (x == y) | ((x != x) & (y != y)), a, b))
