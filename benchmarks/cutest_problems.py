@@ -8,6 +8,7 @@ import importlib
 import importlib.util
 import multiprocessing
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -51,6 +52,7 @@ def _serve(pipe: Any, dtype: str) -> None:
 
 def load() -> list[Any]:
     """Imports one subpackage alone: the whole takes minutes and turns on float64."""
+    warnings.filterwarnings("ignore", "Explicitly requested dtype float64")
     for name in ("sif2jax", "sif2jax.cutest"):
         sys.modules[name] = importlib.util.module_from_spec(importlib.util.find_spec(name))
     module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")

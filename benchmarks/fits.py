@@ -15,6 +15,7 @@ import optax_ell as oe
 from benchmarks.measure import duration, ratio, table, timings
 
 TOLERANCES = 10.0 ** -np.arange(1, 7.5, 0.5)
+CAPS = 8, 10, 12, 14, 17, 20, 30  # On steps, so that a few slow lanes hold nobody up.
 
 
 def loss(beta: jax.Array, data: Any) -> jax.Array:
@@ -23,15 +24,15 @@ def loss(beta: jax.Array, data: Any) -> jax.Array:
     return jnp.mean(jnp.exp(log_rate) - y * log_rate)
 
 
-def default(data: Any, _: Any) -> jax.Array:
+def default(data: Any, *_: Any) -> jax.Array:
     return oe.minimize(loss, jnp.zeros(10), args=(data,)).params
 
 
-def with_tol(data: Any, tol: Any) -> jax.Array:
+def with_tol(data: Any, tol: Any, _: Any) -> jax.Array:
     return oe.minimize(loss, jnp.zeros(10), args=(data,), tol=tol).params
 
 
-def lbfgs(data: Any, tol: Any) -> jax.Array:
+def lbfgs(data: Any, tol: Any, cap: Any) -> jax.Array:
     """A plain loop, which checks nothing but the gradient."""
     optimizer, fun = optax.lbfgs(), lambda beta: loss(beta, data)
 
@@ -44,18 +45,19 @@ def lbfgs(data: Any, tol: Any) -> jax.Array:
 
     start = jnp.zeros(10)
     carry = start, optimizer.init(start), *jax.value_and_grad(fun)(start), 0
-    unfinished = lambda carry: (jnp.linalg.norm(carry[3]) > tol) & (carry[4] < 100)
+    unfinished = lambda carry: (jnp.linalg.norm(carry[3]) > tol) & (carry[4] < cap)
     return jax.lax.while_loop(unfinished, step, carry)[0]
 
 
-def bfgs(data: Any, tol: Any) -> jax.Array:
+def bfgs(data: Any, tol: Any, _: Any) -> jax.Array:
     solver = optx.BFGS(rtol=tol, atol=tol)
     return optx.minimise(loss, solver, jnp.zeros(10), data, throw=False).value
 
 
-def loosest(run: Callable[..., jax.Array], accurate: Callable[[Any], bool]) -> float:
-    """The loosest tolerance that is accurate enough, or else the tightest."""
-    return next((tol for tol in TOLERANCES if accurate(run(tol))), TOLERANCES[-1])
+def loosest(run: Callable[..., jax.Array], accurate: Callable[[Any], bool]) -> Any:
+    """The loosest tolerance and then the lowest cap that are accurate, or else the last."""
+    tol = next((t for t in TOLERANCES if accurate(run(t, CAPS[-1]))), TOLERANCES[-1])
+    return tol, next((cap for cap in CAPS if accurate(run(tol, cap))), CAPS[-1])
 
 
 def main() -> None:
@@ -73,12 +75,14 @@ def main() -> None:
         "`optax.lbfgs`": lbfgs,
         "Optimistix's BFGS": bfgs,
     }
-    runs = {n: partial(jax.jit(jax.vmap(f, (0, None))), data) for n, f in fits.items()}
+    runs = {
+        n: partial(jax.jit(jax.vmap(f, (0, None, None))), data) for n, f in fits.items()
+    }
     first = next(iter(runs))
     # About what the default call delivers, and a fortieth of a standard error.
     for accuracy in (3e-5, 1e-3):
         accurate = lambda betas, accuracy=accuracy: error(betas) <= accuracy
-        calls = {name: partial(run, loosest(run, accurate)) for name, run in runs.items()}
+        calls = {name: partial(run, *loosest(run, accurate)) for name, run in runs.items()}
         times = timings(calls | {"a loop over statsmodels": loop}, rounds=5)
         errors = [f"{error(call()):.0e}" for call in calls.values()] + [""]
         rows = (
