@@ -41,6 +41,12 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("not_under"):
+        if item.config.getoption("--mode") in mark.args:
+            pytest.skip(mark.kwargs["reason"])
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

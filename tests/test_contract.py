@@ -26,6 +26,8 @@ every = pytest.mark.parametrize("optimizer", ALL.values(), ids=ALL)
 known = pytest.mark.parametrize(
     "make", [*KNOWN.values(), oe.ell_agd], ids=[*KNOWN, "ell_agd"]
 )
+promotes = pytest.mark.not_under("strict", reason="Optax's own part promotes dtypes.")
+long = pytest.mark.not_under("eager", reason="Hundreds of steps take minutes without jit.")
 
 
 @every
@@ -39,7 +41,7 @@ def test_types_are_stable_and_many_updates_trace_once(x64, optimizer, dtype):
         carry = step(*carry)
     assert jax.tree.map(jax.typeof, carry) == jax.tree.map(jax.typeof, first)
     assert not any(x.weak_type or x.dtype == bool for x in jax.tree.leaves(carry[1]))
-    assert fun.traces == traces
+    assert fun.traces == traces or jax.config.jax_disable_jit
     assert fun(carry[0]) < fun(params)
 
 
@@ -54,6 +56,8 @@ def test_eager_and_jitted_updates_agree_and_ignore_unknown_keywords(optimizer):
 
 
 @every
+@promotes
+@long
 def test_chain_with_momentum_weight_decay_and_a_schedule(optimizer):
     decayed = lambda params: loss(params) + 0.05 * optax.tree.norm(params, squared=True)
     chain = optax.chain(
@@ -81,6 +85,7 @@ def test_wrappers_that_change_nothing(optimizer):
 
 
 @known
+@promotes
 def test_multi_steps(make):
     accumulated = train(optax.MultiSteps(make(ELL), 2), 6)[0]
     assert_trees_close(accumulated, train(make(ELL), 3)[0])
@@ -113,6 +118,7 @@ def test_freeze_goes_first(optimizer):
 
 
 @every
+@promotes
 def test_tree_get_and_map_params(optimizer):
     chain = optax.chain(optimizer, optax.scale_by_adam(), optax.scale_by_schedule(abs))
     state = train(chain, 1)[1]
@@ -140,7 +146,10 @@ def test_init_takes_shapes(optimizer):
 @known
 def test_inject_hyperparams_schedules_l0_and_l1(make):
     factory = optax.inject_hyperparams(lambda l0, l1: make(oe.Affine(l0, l1)))
-    scheduled = factory(l0=lambda count: 4.0 + count, l1=lambda count: 1.0 + 2 * count)
+    scheduled = factory(
+        l0=lambda count: 4 + count.astype(float),
+        l1=lambda count: 1 + 2 * count.astype(float),
+    )
     expected, _ = stepper(make(oe.Affine(5, 3)))(*train(make(oe.Affine(4, 1)), 1))
     assert_trees_close(train(scheduled, 2)[0], expected)
 
@@ -164,6 +173,7 @@ def test_masked_and_partition_take_a_norm_per_group(make):
 
 
 @known
+@promotes
 def test_lookahead(make):
     synced = optax.LookaheadParams.init_synced(start())
     result = oe.minimize(
@@ -207,6 +217,7 @@ def test_flax_train_state(make):
 
 
 @every
+@long
 def test_equinox(optimizer):
     import equinox as eqx
 
@@ -217,6 +228,7 @@ def test_equinox(optimizer):
 
 
 @every
+@long
 def test_optimistix(optimizer):
     import optimistix as optx
 

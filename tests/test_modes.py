@@ -53,3 +53,14 @@ def test_ell_gd_exports_with_a_symbolic_shape():
     exported = jax.export.export(jax.jit(lambda g: apply(GD, g)))(shape)
     for grads in (jnp.ones((1, 2)), jnp.full((5, 2), 1e30)):
         assert_trees_close(exported.call(grads), apply(GD, grads))
+
+
+def test_mixed_leaves_under_strict_promotion():
+    start = {"half": jnp.ones(2, "bfloat16"), "z": jnp.array(1j), "x": jnp.ones(())}
+    fun = lambda p: sum(jnp.sum(abs(x - 2) ** 2).astype("float32") for x in p.values())
+    with MODES["strict"]():
+        result = oe.minimize(fun, start)
+    assert result.success
+    assert all(
+        np.allclose(x.astype("complex64"), 2, atol=0.02) for x in result.params.values()
+    )

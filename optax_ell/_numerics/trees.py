@@ -28,7 +28,13 @@ def dot(a: Any, b: Any) -> jax.Array:
 def combine(*terms: tuple[Any, Any]) -> Any:
     """Σ coefficient·tree over (coefficient, tree) pairs."""
     coefficients, trees = zip(*terms, strict=True)
-    add = lambda *xs: sum(_times(c, x) for c, x in zip(coefficients, xs, strict=True))
+
+    def add(*leaves: jax.Array) -> Any:
+        parts = [_times(c, x) for c, x in zip(coefficients, leaves, strict=True)]
+        if len({jnp.result_type(x) for x in parts}) > 1:
+            parts = widen_tree(parts, norm_dtype(parts))
+        return sum(parts)
+
     return jax.tree.map(add, *trees)
 
 
