@@ -4,6 +4,7 @@ They are evaluated in a process of their own. The optimizers reach them by a cal
 and JAX can deadlock if a callback runs JAX.
 """
 
+import contextlib
 import importlib
 import importlib.util
 import multiprocessing
@@ -45,9 +46,11 @@ def _serve(pipe: Any, dtype: str) -> None:
     pipe.send([(p.name, np.asarray(p.y0, dtype)) for p in small])
     bind = lambda problem, args: lambda x: problem.objective(x, args)
     compiled = [jax.jit(jax.value_and_grad(bind(p, p.args))) for p in small]
-    while True:
-        index, raw = pipe.recv()
-        pipe.send_bytes(np.hstack(compiled[index](np.frombuffer(raw, dtype)), dtype=dtype))
+    with contextlib.suppress(EOFError):  # The other side is done.
+        while True:
+            index, raw = pipe.recv()
+            both = compiled[index](np.frombuffer(raw, dtype))
+            pipe.send_bytes(np.hstack(both, dtype=dtype))
 
 
 def load() -> list[Any]:
