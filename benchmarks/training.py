@@ -1,0 +1,76 @@
+"""`ell_adam` against tuned Adam and the optimizers that need no tuning."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from benchmarks.tasks import Task
+
+SEEDS = 5
+RATES = 10 ** np.arange(-3.5, 0.1, 0.5)
+PEERS: dict[str, Callable[[optax.Schedule, Task], Any]] = {
+    "Prodigy": lambda decay, _: optax.contrib.prodigy(decay),
+    "DoG": lambda decay, _: optax.contrib.dog(decay),
+    "Mechanic": lambda decay, _: optax.contrib.mechanize(optax.adam(decay)),
+    "D-Adaptation": lambda decay, _: optax.contrib.dadapt_adamw(decay),
+    "MoMo-Adam": lambda decay, task: optax.contrib.momo_adam(
+        lambda count: 1e-2 * decay(count), lower_bound=task.floor
+    ),
+}
+
+
+def trainer(task: Task, make: Callable[..., Any]) -> Callable[..., np.ndarray]:
+    """`train(seeds, steps, *options)`: final losses of `make(decay, *options)`."""
+
+    def run(data: Any, seed: jax.Array, steps: jax.Array, *options: Any) -> jax.Array:
+        decay = lambda count: (1 + jnp.cos(jnp.pi * count / steps)) / 2
+        optimizer = optax.with_extra_args_support(make(decay, *options))
+        init_key, key = jax.random.split(jax.random.key(seed))
+        size = len(jax.tree.leaves(data)[0])
+
+        def step(count: jax.Array, carry: Any) -> Any:
+            params, state = carry
+            rows_key, loss_key = jax.random.split(jax.random.fold_in(key, count))
+            rows = jax.random.randint(rows_key, (task.batch_size,), 0, size)
+            batch = jax.tree.map(lambda x: x[rows], data)
+            loss = lambda params: task.loss(params, batch, loss_key)
+            value, grad = jax.value_and_grad(loss)(params)
+            updates, state = optimizer.update(
+                grad, state, params, value=value, value_fn=loss
+            )
+            return optax.apply_updates(params, updates), state
+
+        start = task.init(init_key)
+        params, _ = jax.lax.fori_loop(0, steps, step, (start, optimizer.init(start)))
+        keys = jax.random.split(jax.random.key(0), task.draws)
+        return jax.lax.map(lambda key: task.loss(params, data, key), keys).mean()
+
+    compiled, data = jax.jit(run), jax.tree.map(jnp.asarray, task.data)
+
+    def train(seeds: int, steps: int, *options: Any) -> np.ndarray:
+        losses = np.array([compiled(data, s, steps, *options) for s in range(seeds)], float)
+        return np.where(np.isfinite(losses), losses, np.inf)
+
+    return train
+
+
+def adam(decay: optax.Schedule, rate: Any, clip: Any) -> optax.GradientTransformation:
+    clipping = optax.conditionally_transform(
+        optax.clip_by_global_norm(1.0), lambda _: jnp.asarray(clip)
+    )
+    return optax.chain(clipping, optax.adam(lambda count: rate * decay(count)))
+
+
+def peers(task: Task) -> dict[str, np.ndarray]:
+    """Each peer's final loss on each seed. Adam is tuned on these very seeds."""
+    train, grid = trainer(task, adam), list(itertools.product(RATES, (False, True)))
+    tuned = lambda steps: min((train(SEEDS, steps, *x) for x in grid), key=np.median)
+    losses = {"Adam": tuned(task.steps), "Adam, half": tuned(task.steps // 2)}
+    for name, make in PEERS.items():
+        losses[name] = trainer(task, lambda d, make=make: make(d, task))(SEEDS, task.steps)
+    return losses
