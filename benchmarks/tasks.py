@@ -1,4 +1,4 @@
-"""Mini-batch training tasks: thirteen that shaped `ell_adam`, and four that did not."""
+"""Mini-batch training tasks: fourteen that shaped `ell_adam`, and four that did not."""
 
 import itertools
 from collections.abc import Callable
@@ -218,9 +218,17 @@ def median_regression() -> Task:
     return Task("median regression", lambda _: jnp.zeros(11), loss, data, 16, 2000)
 
 
+def least_squares() -> Task:
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(2000, 400))
+    y = a @ rng.normal(size=400) / 20 + 0.3 * rng.normal(size=2000)
+    loss = lambda x, batch, _: jnp.mean((batch[0] @ x - batch[1]) ** 2)
+    return Task("wide least squares", lambda _: jnp.zeros(400), loss, (a, y), 32, 2000)
+
+
 def further_tasks() -> list[Task]:
-    """Little noise, sparse gradients and no curvature: what the ten leave out."""
-    return [wave(), factorisation(), median_regression()]
+    """What the ten leave out: no noise, sparsity, kinks, and batches that share little."""
+    return [wave(), factorisation(), median_regression(), least_squares()]
 
 
 def transformer() -> Task:
