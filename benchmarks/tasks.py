@@ -1,4 +1,4 @@
-"""Mini-batch training tasks: fourteen that shaped `ell_adam`, and four that did not."""
+"""Mini-batch training tasks: sixteen that shaped `ell_adam`, and four that did not."""
 
 import itertools
 from collections.abc import Callable
@@ -226,9 +226,21 @@ def least_squares() -> Task:
     return Task("wide least squares", lambda _: jnp.zeros(400), loss, (a, y), 32, 2000)
 
 
+def rare_events(batch_size: int) -> Task:
+    """Logistic regression in which about one row in 200 is positive."""
+    rng = np.random.default_rng(0)
+    x = sm.add_constant(rng.normal(size=(20_000, 4)))
+    y = 1.0 * (rng.logistic(size=20_000) < x @ [-6, 1, -0.5, 0, 0])
+    misfit = optax.sigmoid_binary_cross_entropy
+    loss = lambda beta, batch, _: 100 * misfit(batch[0] @ beta, batch[1]).mean()
+    name = f"rare events, batches of {batch_size}"
+    return Task(name, lambda _: jnp.zeros(5), loss, (x, y), batch_size, 4000)
+
+
 def further_tasks() -> list[Task]:
-    """What the ten leave out: no noise, sparsity, kinks, and batches that share little."""
-    return [wave(), factorisation(), median_regression(), least_squares()]
+    """What the ten leave out: no noise, sparsity, kinks, many features, heavy tails."""
+    rare = [rare_events(16), rare_events(1)]
+    return [wave(), factorisation(), median_regression(), least_squares(), *rare]
 
 
 def transformer() -> Task:

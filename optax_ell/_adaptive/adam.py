@@ -11,26 +11,24 @@ from jax.typing import ArrayLike
 
 from optax_ell._adaptive.inputs import bind_loss
 from optax_ell._adaptive.probe import Slopes, probe, rescale
+from optax_ell._adaptive.typical import Typical
 from optax_ell._numerics.checks import check_real
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm
-from optax_ell._numerics.trees import cast_like, combine, multiply, tree_where, widen_tree
+from optax_ell._numerics.trees import cast_like, combine, dot, multiply, tree_where, widen_tree
 
 # Adam's constants. Gradients reach it with a norm near 1, so epsilon is relative.
 _B1, _B2, _EPSILON = 0.9, 0.99, 1e-8
-# The weights of a new batch in the mean and in the variance of log ‖g‖.
-_MEAN_WEIGHT, _VARIANCE_WEIGHT = 0.1, 0.02
-# No gradient counts for more than this many typical ones.
-_CAP = 5.0
-# The reach is the rate at which one batch changes its own slope by this fraction.
+# The reach is the rate at which a batch changes its own slope by this fraction.
 _CHANGE = 0.5
 _FIRST_REACH, _LEAST_REACH, _MOST_REACH = 1e-6, 1e-30, 1e12
 # Each of the first steps is probed. The period is a prime, to miss cycles in the data.
 _WARM_UP, _PERIOD = 16, 13
-_GAIN, _DOWN, _UP = 0.25, 3.0, 1.5
-# At four reaches a batch overshoots its own minimum by as much as it fell short.
-_MOST_REACHES = 4.0
-_SPREAD = 1.2
+# The share of its error that a probe takes off log(reach), and the errors it believes.
+_WARM_GAIN, _GAIN, _TOO_SHORT, _TOO_LONG = 0.75, 0.25, -1.5, 3.0
+# The rate is this many reaches, over the deviation of log ‖g‖. Beyond four, the step of
+# a batch would raise that batch's own quadratic loss.
+_REACHES, _MOST_REACHES = 1.2, 4.0
 
 
 class EllAdamState(NamedTuple):
@@ -39,8 +37,7 @@ class EllAdamState(NamedTuple):
     Attributes:
         ell_rate: The learned rate, which `learning_rate` multiplies.
         ell_reach: The rate at which a batch typically changes its own slope by half.
-        log_norm_mean: The running mean of log ‖g‖.
-        log_norm_variance: Its running variance.
+        typical_norm: Running statistics of ‖g‖.
         first_moment: Adam's, of the normalised gradients, in float32 or better.
         second_moment: Likewise.
         last_rate: The rate of the last step, kept in order to undo it.
@@ -57,8 +54,7 @@ class EllAdamState(NamedTuple):
 
     ell_rate: jax.Array
     ell_reach: jax.Array
-    log_norm_mean: jax.Array
-    log_norm_variance: jax.Array
+    typical_norm: Typical
     first_moment: optax.Updates
     second_moment: optax.Updates
     last_rate: jax.Array
@@ -120,8 +116,7 @@ def ell_adam(
         return EllAdamState(
             ell_rate=scalar(0),
             ell_reach=scalar(_FIRST_REACH),
-            log_norm_mean=scalar(0),
-            log_norm_variance=scalar(1),
+            typical_norm=Typical.initial(dtype),
             first_moment=widen_tree(optax.tree.zeros_like(params), dtype),
             second_moment=optax.tree.zeros_like(params, dtype),
             last_rate=scalar(0),
@@ -134,20 +129,20 @@ def ell_adam(
         state: EllAdamState,
         params: optax.Params | None = None,
         *,
+        value: ArrayLike | None = None,
         value_fn: Callable[..., jax.Array] | None = None,
         **extra_args: Any,
     ) -> tuple[optax.Updates, EllAdamState]:
-        value = extra_args.pop("value", None)
-        extra_args.pop("grad", None)
+        extra_args.pop("grad", None)  # Meant for line searches, not for `value_fn`.
         fun = bind_loss("ell_adam", value_fn, params, extra_args)
-        updates, params, state = jax.tree.map(jnp.asarray, (updates, params, state))
-        dtype, count = state.ell_rate.dtype, state.num_updates
-        factor = learning_rate(count) if callable(learning_rate) else learning_rate
-        step, new = _step(fun, state, updates, params, value, jnp.asarray(factor, dtype), axis_name)
+        updates, params, old = jax.tree.map(jnp.asarray, (updates, params, state))
+        scalar = lambda x: jnp.asarray(x).astype(old.ell_rate.dtype)
+        factor = learning_rate(old.num_updates) if callable(learning_rate) else learning_rate
+        step, new = _step(fun, old, updates, params, value, scalar(factor), axis_name)
         if decays:
-            rate = jnp.where(new.num_skipped == state.num_skipped, new.last_rate, 0)
-            shrink = jnp.expm1(-rate * jnp.asarray(weight_decay, dtype))
-            step = combine((1, step), (1, _decay(params, shrink, mask, new.second_moment)))
+            rate = jnp.where(new.num_skipped == old.num_skipped, new.last_rate, 0)
+            shrink = jnp.expm1(-rate * scalar(weight_decay))  # No rate overshoots zero.
+            step = combine((1, step), (shrink, _decaying(params, mask, new.second_moment)))
         return cast_like(step, updates), new
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -162,7 +157,7 @@ def _step(
     factor: jax.Array,
     axis_name: Hashable | None,
 ) -> tuple[optax.Updates, EllAdamState]:
-    """One update. An unusable gradient changes no average."""
+    """One update. A zero or non-finite gradient enters no average."""
     dtype = old.ell_rate.dtype
     norm = Norm(*(x.astype(dtype) for x in tree_norm(grad)))
     failed = ~jnp.isfinite(norm.mantissa)
@@ -171,88 +166,70 @@ def _step(
     if axis_name is not None:  # Every device must take the same branch.
         failed = jax.lax.psum(failed.astype(jnp.int32), axis_name) > 0
     usable = ~failed & (norm.mantissa > 0)
-    norm = tree_where(usable, norm, Norm(1, 1))
-
-    state = old._replace(
-        num_updates=optax.safe_increment(old.num_updates),
-        num_skipped=jnp.where(usable, old.num_skipped, optax.safe_increment(old.num_skipped)),
+    norm = Norm(*(jnp.where(usable, x, 1) for x in norm))
+    sized = lambda size: rescale(
+        jax.tree.map(lambda g: jnp.where(usable, g, 0), grad), norm, size
     )
-    used = jnp.maximum(state.num_updates - state.num_skipped, 1).astype(dtype)
-    size, state = _track_norm(state, norm, usable, used)
-    grad = rescale(jax.tree.map(lambda g: jnp.where(usable, g, 0), grad), norm, size)
-    state = _track_moments(state, grad, usable)
-    precondition = lambda tree: _precondition(tree, state.second_moment, used)
-    unbias = 1 / (1 - _B1**used)
+
+    count = optax.safe_increment(old.num_updates)
+    skipped = jnp.where(usable, old.num_skipped, optax.safe_increment(old.num_skipped))
+    used = jnp.maximum(count - skipped, 1).astype(dtype)
+    pushes_back = lambda: dot(sized(1.0), old.first_moment) < 0
+    size, typical = old.typical_norm.observe(norm, used, pushes_back)
+    typical = tree_where(usable, typical, old.typical_norm)
+    m, v = _moments(old, sized(size), usable)
+    m_debias, v_debias = 1 / (1 - _B1**used), 1 / (1 - _B2**used)
+
+    def precondition(tree: Any) -> Any:
+        weight = lambda v: jax.lax.rsqrt(v * v_debias + _EPSILON**2)
+        return multiply(jax.tree.map(weight, v), tree)
 
     def measure() -> tuple[jax.Array, jax.Array]:
         """The new reach and, after a failure, whether the last step caused it."""
-        back = combine((state.last_rate * unbias, state.first_moment))
-        uphill = precondition(tree_where(failed, back, combine((state.ell_reach, grad))))
+        # At its own size, a small gradient would vouch for the steps of large ones.
+        average = sized(old.ell_reach * jnp.sqrt(optax.tree.sum(v) * v_debias))
+        back = combine((old.last_rate * m_debias, m))
+        uphill = precondition(tree_where(failed, back, average))
         slopes = probe(fun, params, uphill, norm, axis_name)
         too_far = failed & jnp.isfinite(slopes.uphill) & ~jnp.isfinite(slopes.here)
-        growth = jnp.where(usable, _growth(slopes, state, used), jnp.where(too_far, 0.5, 1))
-        return jnp.clip(state.ell_reach * growth, _LEAST_REACH, _MOST_REACH), too_far
+        growth = jnp.where(usable, _growth(slopes, m, used <= _WARM_UP), 1)
+        reach = old.ell_reach * jnp.where(too_far, 0.5, growth)
+        return jnp.clip(reach, _LEAST_REACH, _MOST_REACH), too_far
 
-    due = usable & ((used <= _WARM_UP) | (state.num_updates % _PERIOD == 0))
-    reach, too_far = lazy_where(due | failed, measure, (state.ell_reach, jnp.array(False)))
+    due = usable & ((used <= _WARM_UP) | (count % _PERIOD == 0))
+    reach, too_far = lazy_where(due | failed, measure, (old.ell_reach, jnp.array(False)))
 
-    # Batches that differ much in gradient also differ in how far they can be trusted.
-    variance = jnp.maximum(state.log_norm_variance / _SPREAD**2, _MOST_REACHES**-2)
+    # The more the batches differ, the less the reach of one says about the next.
+    variance = jnp.maximum(typical.log_norm_variance / _REACHES**2, _MOST_REACHES**-2)
     rate = reach / jnp.sqrt(variance)
-    last_rate = jnp.where(usable, factor * rate, state.last_rate)
-    forward = jnp.where(usable, last_rate, jnp.where(too_far, -last_rate, 0))
-    step = combine((-forward * unbias, precondition(state.first_moment)))
-    momentum = jax.tree.map(lambda m: jnp.where(too_far, 0, m), state.first_moment)
-    return step, state._replace(
-        ell_rate=rate, ell_reach=reach, last_rate=last_rate, first_moment=momentum
-    )
+    last_rate = jnp.where(usable, factor * rate, old.last_rate)
+    downhill = jnp.where(usable, last_rate, jnp.where(too_far, -last_rate, 0))
+    step = combine((-downhill * m_debias, precondition(m)))
+    m = jax.tree.map(lambda m: jnp.where(too_far, 0, m), m)
+    return step, EllAdamState(rate, reach, typical, m, v, last_rate, count, skipped)
 
 
-def _track_norm(
-    state: EllAdamState, norm: Norm, usable: jax.Array, used: jax.Array
-) -> tuple[jax.Array, EllAdamState]:
-    """‖g‖ over the typical norm, capped. A mean of logs soon forgets a huge gradient."""
-    log_norm = jnp.log(norm.mantissa) + jnp.log(norm.scale)
-    mean = jnp.where(used == 1, log_norm, state.log_norm_mean)
-    excess = jnp.minimum(log_norm - mean, math.log(_CAP))
-    square = jnp.minimum((log_norm - mean) ** 2, 9)
-    variance = state.log_norm_variance
-    mean += jnp.maximum(_MEAN_WEIGHT, 1 / used) * excess
-    variance += _VARIANCE_WEIGHT * (square - variance)
-    return jnp.exp(excess), state._replace(
-        log_norm_mean=jnp.where(usable, mean, state.log_norm_mean),
-        log_norm_variance=jnp.where(usable, variance, state.log_norm_variance),
-    )
-
-
-def _track_moments(state: EllAdamState, grad: Any, usable: jax.Array) -> EllAdamState:
-    keep = lambda b: jnp.where(usable, b, 1).astype(state.ell_rate.dtype)
+def _moments(old: EllAdamState, grad: optax.Updates, usable: jax.Array) -> tuple[Any, Any]:
+    keep = lambda share: jnp.where(usable, share, 1).astype(old.ell_rate.dtype)
     squares = jax.tree.map(lambda g: jnp.real(g * jnp.conj(g)), grad)
-    return state._replace(
-        first_moment=combine((keep(_B1), state.first_moment), (1 - _B1, grad)),
-        second_moment=combine((keep(_B2), state.second_moment), (1 - _B2, squares)),
+    return (
+        combine((keep(_B1), old.first_moment), (1 - _B1, grad)),
+        combine((keep(_B2), old.second_moment), (1 - _B2, squares)),
     )
 
 
-def _precondition(tree: Any, second_moment: Any, used: jax.Array) -> Any:
-    unbias = 1 / (1 - _B2**used)
-    weights = jax.tree.map(lambda v: jax.lax.rsqrt(v * unbias + _EPSILON**2), second_moment)
-    return multiply(weights, tree)
-
-
-def _growth(slopes: Slopes, state: EllAdamState, used: jax.Array) -> jax.Array:
+def _growth(slopes: Slopes, momentum: Any, warming: jax.Array) -> jax.Array:
     """The factor that moves the reach towards the one that this batch asks for."""
-    error = jnp.log(jnp.clip(slopes.change / _CHANGE, math.exp(-_UP), math.exp(_DOWN)))
-    warming = used <= _WARM_UP
+    bounds = math.exp(_TOO_SHORT), math.exp(_TOO_LONG)
+    error = jnp.log(jnp.clip(slopes.change / _CHANGE, *bounds))
+    gain = jnp.where(warming, _WARM_GAIN, _GAIN).astype(error.dtype)
     # A straight loss calls for longer steps only while the batches agree on the way.
-    wanted = (slopes.change > 0) | warming | (tree_norm(state.first_moment).value > 0.5)
-    gain = jnp.where(warming, 0.75, _GAIN).astype(error.dtype)
-    return jnp.where(slopes.informative & wanted, jnp.exp(-gain * error), 1)
+    telling = (slopes.change > 0) | warming | (tree_norm(momentum).value > 0.5)
+    return jnp.where(slopes.informative & telling, jnp.exp(-gain * error), 1)
 
 
-def _decay(params: Any, shrink: jax.Array, mask: Any, second_moment: Any) -> Any:
-    """shrink·params, in the leaves that `mask` picks and the entries that are trained."""
+def _decaying(params: optax.Params, mask: Any, second_moment: Any) -> optax.Params:
+    """`params`, with zeros in leaves that `mask` leaves out and entries not trained."""
     mask = mask(params) if callable(mask) else True if mask is None else mask
     pick = lambda flag, x, v: jnp.where(jnp.logical_and(flag, v > 0), x, 0)
-    flags = jax.tree.broadcast(mask, params)
-    return combine((shrink, jax.tree.map(pick, flags, params, second_moment)))
+    return jax.tree.map(pick, jax.tree.broadcast(mask, params), params, second_moment)
