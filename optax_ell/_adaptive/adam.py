@@ -21,9 +21,9 @@ from optax_ell._numerics.trees import cast_like, combine, dot, multiply, tree_wh
 _B1, _B2, _EPSILON = 0.9, 0.99, 1e-8
 # The reach is the rate at which a batch changes its own slope by this fraction.
 _CHANGE = 0.5
-_FIRST_REACH, _LEAST_REACH, _MOST_REACH = 1e-6, 1e-30, 1e12
+_FIRST_REACH, _LEAST_REACH, _MOST_REACH = 1e-4, 1e-30, 1e12
 # Each of the first steps is probed. The period is a prime, to miss cycles in the data.
-_WARM_UP, _PERIOD = 16, 13
+_WARM_UP, _PERIOD = 12, 13
 # The share of its error that a probe takes off log(reach), and the errors it believes.
 _WARM_GAIN, _GAIN, _TOO_SHORT, _TOO_LONG = 0.75, 0.25, -1.5, 3.0
 # The rate is this many reaches, over the deviation of log ‖g‖. Beyond four, the step of
@@ -49,7 +49,7 @@ class EllAdamState(NamedTuple):
     >>> f = lambda x: jnp.sum(x**2)
     >>> _, state = optimizer.update(jax.grad(f)(x), optimizer.init(x), x, value_fn=f)
     >>> print(f"{optax.tree.get(state, 'ell_rate'):.0e}")  # It starts small.
-    4e-06
+    4e-04
     """
 
     ell_rate: jax.Array
@@ -107,7 +107,8 @@ def ell_adam(
     if not callable(learning_rate):
         hint = "It multiplies the learned rate: pass 1, or a schedule from 1 down to 0."
         check_real("learning_rate", learning_rate, at_least=0, hint=hint)
-    check_real("weight_decay", weight_decay, at_least=0)
+    hint = "To schedule it, use `optax.inject_hyperparams`." * callable(weight_decay)
+    check_real("weight_decay", weight_decay, at_least=0, hint=hint)
     decays = not (isinstance(weight_decay, int | float) and weight_decay == 0)
 
     def init(params: optax.Params) -> EllAdamState:
