@@ -120,7 +120,9 @@ def variational_poisson() -> Task:
     data = doctor_visits()
 
     def init(key: jax.Array) -> Any:
-        return jax.random.uniform(key, (10,), minval=-2, maxval=2), jnp.full(10, np.log(0.1))
+        return jax.random.uniform(key, (10,), minval=-2, maxval=2), jnp.full(
+            10, np.log(0.1)
+        )
 
     def loss(params: Any, batch: Any, key: jax.Array) -> jax.Array:
         mean, log_sd = params
@@ -159,7 +161,9 @@ def character_rnn() -> Task:
 
     def init(key: jax.Array) -> Any:
         shapes = (letters, 32), (32, 32), (32, letters)
-        return [dense(k, *s)[0] for k, s in zip(jax.random.split(key, 3), shapes, strict=True)]
+        return [
+            dense(k, *s)[0] for k, s in zip(jax.random.split(key, 3), shapes, strict=True)
+        ]
 
     def loss(params: Any, batch: jax.Array, _: jax.Array) -> jax.Array:
         (embedding, _), recurrence, output = params

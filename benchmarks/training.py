@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy.stats import median_abs_deviation, rankdata
 
-from benchmarks.tasks import Task
+import optax_ell as oe
+from benchmarks.measure import table
+from benchmarks.tasks import Task, further_tasks, held_out_tasks, main_tasks
 
-SEEDS = 5
+SEEDS, MORE_SEEDS = 5, 20
 RATES = 10 ** np.arange(-3.5, 0.1, 0.5)
 PEERS: dict[str, Callable[[optax.Schedule, Task], Any]] = {
     "Prodigy": lambda decay, _: optax.contrib.prodigy(decay),
@@ -74,3 +77,47 @@ def peers(task: Task) -> dict[str, np.ndarray]:
     for name, make in PEERS.items():
         losses[name] = trainer(task, lambda d, make=make: make(d, task))(SEEDS, task.steps)
     return losses
+
+
+def verdict(ours: np.ndarray, theirs: np.ndarray) -> str:
+    """A tie if the medians differ by no more than the sum of the median deviations."""
+    gap = np.median(ours) - np.median(theirs)
+    if abs(gap) <= median_abs_deviation(ours) + median_abs_deviation(theirs):
+        return "tie"
+    return "better" if gap < 0 else "worse"
+
+
+def number(x: float) -> str:
+    return f"{x:.0f}" if 1e3 <= abs(x) < 1e5 else f"{x:.4g}"
+
+
+def with_noise(losses: np.ndarray) -> str:
+    return f"{number(np.median(losses))} ± {float(f'{median_abs_deviation(losses):.1g}'):g}"
+
+
+def report(title: str, tasks: list[Task]) -> None:
+    adam_rows, peer_rows, ranks = [], [], []
+    for task in tasks:
+        many, others = trainer(task, oe.ell_adam)(MORE_SEEDS, task.steps), peers(task)
+        ours, best = many[:SEEDS], np.median(others["Adam"])
+        against = [
+            f"{with_noise(others[name])} ({verdict(ours, others[name])})"
+            for name in ("Adam, half", "Adam")
+        ]
+        blow_ups = int(np.sum(many > best + max(1, abs(best)) / 2))
+        adam_rows.append(
+            [task.name, with_noise(ours), *against, number(max(many)), blow_ups]
+        )
+        medians = [np.median(x) for x in (ours, *(others[name] for name in PEERS))]
+        peer_rows.append([task.name, *map(number, medians)])
+        ranks.append(rankdata(medians))
+    header = ["Adam, half the steps", "Adam", f"Worst of {MORE_SEEDS}", "Blow-ups"]
+    table(f"{title}, against tuned Adam", ["Task", "`ell_adam`", *header], adam_rows)
+    peer_rows.append(["mean rank", *np.mean(ranks, axis=0)])
+    table(f"{title}, against untuned peers", ["Task", "`ell_adam`", *PEERS], peer_rows)
+
+
+def main() -> None:
+    report("Main tasks", main_tasks())
+    report("Further tasks", further_tasks())
+    report("Held-out tasks", held_out_tasks())

@@ -12,7 +12,7 @@ from benchmarks.measure import duration, ratio, table, timings
 from benchmarks.scaling import peak_bytes
 from benchmarks.tasks import cross_entropy, dense, forward
 
-PERIOD = 13  # `ell_adam` probes once in this many steps.
+PERIOD = 17  # `ell_adam` probes once in this many steps.
 
 
 def loss(layers: Any, batch: Any) -> jax.Array:
@@ -27,7 +27,9 @@ class Loop:
             params, state = carry
             fun = functools.partial(loss, batch=batch)
             value, grad = jax.value_and_grad(fun)(params)
-            updates, state = optimizer.update(grad, state, params, value=value, value_fn=fun)
+            updates, state = optimizer.update(
+                grad, state, params, value=value, value_fn=fun
+            )
             return optax.apply_updates(params, updates), state
 
         keys = jax.random.split(jax.random.key(0))
@@ -55,7 +57,9 @@ def main() -> None:
             "Adam": Loop(optax.adam(1e-3), 500, batch_size),
         }
         times = timings(loops, rounds=11)
-        rows.append([batch_size, duration(times["Adam"] / PERIOD), ratio(times, "ours", "Adam")])
+        rows.append(
+            [batch_size, duration(times["Adam"] / PERIOD), ratio(times, "ours", "Adam")]
+        )
     title = f"A step on a network of {loops['ours'].size:,} parameters"
     table(title, ["Batch", "Adam", "`ell_adam` / Adam"], rows)
 
@@ -65,10 +69,25 @@ def main() -> None:
         for width in (500, 1584)
     }
     times = timings(loops, rounds=5)
-    peak = {key: peak_bytes(loop.step) - loop.step.memory_analysis().alias_size_in_bytes for key, loop in loops.items()}
+    peak = {
+        key: peak_bytes(loop.step) - loop.step.memory_analysis().alias_size_in_bytes
+        for key, loop in loops.items()
+    }
     rows = []
     for name in "`ell_adam`", "Adam":
         small, large = (name, 500), (name, 1584)
         size = loops[large].size / loops[small].size
-        rows.append([name, size, ratio(times, large, small), peak[large] / peak[small], f"{peak[large] / 1e6:,.0f} MB"])
-    table("Ten times the parameters", ["Optimizer", "Size", "Time", "Peak memory", "Peak at 10×"], rows)
+        rows.append(
+            [
+                name,
+                size,
+                ratio(times, large, small),
+                peak[large] / peak[small],
+                f"{peak[large] / 1e6:,.0f} MB",
+            ]
+        )
+    table(
+        "Ten times the parameters",
+        ["Optimizer", "Size", "Time", "Peak memory", "Peak at 10×"],
+        rows,
+    )

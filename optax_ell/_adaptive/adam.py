@@ -15,7 +15,14 @@ from optax_ell._adaptive.typical import Typical
 from optax_ell._numerics.checks import check_real
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm
-from optax_ell._numerics.trees import cast_like, combine, dot, multiply, tree_where, widen_tree
+from optax_ell._numerics.trees import (
+    cast_like,
+    combine,
+    dot,
+    multiply,
+    tree_where,
+    widen_tree,
+)
 
 # Adam's constants. Gradients reach it with a norm near 1, so epsilon is relative.
 _B1, _B2, _EPSILON = 0.9, 0.99, 1e-8
@@ -23,9 +30,9 @@ _B1, _B2, _EPSILON = 0.9, 0.99, 1e-8
 _CHANGE = 0.5
 _FIRST_REACH, _LEAST_REACH, _MOST_REACH = 1e-4, 1e-30, 1e12
 # Each of the first steps is probed. The period is a prime, to miss cycles in the data.
-_WARM_UP, _PERIOD = 12, 13
+_WARM_UP, _PERIOD = 12, 17
 # The share of its error that a probe takes off log(reach), and the errors it believes.
-_WARM_GAIN, _GAIN, _TOO_SHORT, _TOO_LONG = 0.75, 0.25, -1.5, 3.0
+_WARM_GAIN, _GAIN, _TOO_SHORT, _TOO_LONG = 0.75, 0.3, -1.5, 3.0
 # The rate is this many reaches, over the deviation of log ‖g‖. Beyond four, the step of
 # a batch would raise that batch's own quadratic loss.
 _REACHES, _MOST_REACHES = 1.2, 4.0
@@ -40,7 +47,7 @@ class EllAdamState(NamedTuple):
         typical_norm: Running statistics of ‖g‖.
         first_moment: Adam's, of the normalised gradients, in float32 or better.
         second_moment: Likewise.
-        last_rate: The rate of the last step, kept in order to undo it.
+        last_rate: The rate of the last step, kept in order to undo it; then 0.
         num_updates: The calls of `update`, which a schedule is given.
         num_skipped: Those that met a zero or non-finite gradient.
 
@@ -72,7 +79,7 @@ def ell_adam(
     """Adam for mini-batches, with no learning rate to tune and no ℓ to know.
 
     The paper steps as far as the gradient can be trusted. This measures that distance
-    in Adam's metric: every 13th step it takes three more gradients on the current
+    in Adam's metric: every 17th step it takes three more gradients on the current
     batch, and finds the rate r at which the slope changes by half. Then
 
         x ← x − learning_rate · min(4, 1.2/σ) · r · m/√v,
@@ -138,7 +145,9 @@ def ell_adam(
         fun = bind_loss("ell_adam", value_fn, params, extra_args)
         updates, params, old = jax.tree.map(jnp.asarray, (updates, params, state))
         scalar = lambda x: jnp.asarray(x).astype(old.ell_rate.dtype)
-        factor = learning_rate(old.num_updates) if callable(learning_rate) else learning_rate
+        factor = (
+            learning_rate(old.num_updates) if callable(learning_rate) else learning_rate
+        )
         step, new = _step(fun, old, updates, params, value, scalar(factor), axis_name)
         if decays:
             rate = jnp.where(new.num_skipped == old.num_skipped, new.last_rate, 0)
@@ -206,15 +215,16 @@ def _step(
     last_rate = jnp.where(usable, factor * rate, old.last_rate)
     downhill = jnp.where(usable, last_rate, jnp.where(too_far, -last_rate, 0))
     step = combine((-downhill * m_debias, precondition(m)))
-    m = jax.tree.map(lambda m: jnp.where(too_far, 0, m), m)
+    last_rate = jnp.where(too_far, 0, last_rate)
     return step, EllAdamState(rate, reach, typical, m, v, last_rate, count, skipped)
 
 
 def _moments(old: EllAdamState, grad: optax.Updates, usable: jax.Array) -> tuple[Any, Any]:
     keep = lambda share: jnp.where(usable, share, 1).astype(old.ell_rate.dtype)
     squares = jax.tree.map(lambda g: jnp.real(g * jnp.conj(g)), grad)
+    moving = jnp.where(old.last_rate == 0, 0, _B1)  # An undone step leaves no momentum.
     return (
-        combine((keep(_B1), old.first_moment), (1 - _B1, grad)),
+        combine((keep(moving), old.first_moment), (1 - _B1, grad)),
         combine((keep(_B2), old.second_moment), (1 - _B2, squares)),
     )
 

@@ -87,7 +87,7 @@ def test_useless_batches_are_skipped_and_leave_no_trace(bad, damage):
     np.testing.assert_allclose(path[-1], BETA, atol=0.03)
 
 
-@pytest.mark.parametrize("step", [0, 5, 13 * 20 - 1, 400])
+@pytest.mark.parametrize("step", [0, 5, 17 * 20 - 1, 400])
 @pytest.mark.parametrize(
     ("name", "value"), [("scale", 1e25), ("scale", -1e25), ("scale", 1e-25), ("bend", 0)]
 )
@@ -120,7 +120,9 @@ def test_a_loss_that_is_straight_for_ever_stays_finite():
     ],
 )
 def test_the_reach_is_the_distance_over_which_the_slope_changes_by_half(fun, reach):
-    _, states = loop(lambda x, batch: fun(x), jnp.float32(3), np.zeros(400), oe.ell_adam(0.0))
+    _, states = loop(
+        lambda x, batch: fun(x), jnp.float32(3), np.zeros(400), oe.ell_adam(0.0)
+    )
     assert states.ell_reach[-1] == pytest.approx(reach, rel=1e-3)
     assert states.ell_rate[-1] == pytest.approx(4 * reach, rel=1e-3)
 
@@ -177,11 +179,15 @@ def test_bfloat16_leaves_learn_beside_float32_ones():
 
     params = jnp.full(3, 2, "bfloat16"), jnp.full(1, 2.0, "float32")
     with jax.numpy_dtype_promotion("strict"), jax.checking_leaks():
-        optimizer = oe.ell_adam(lambda n: 1 - n.astype("float32") / STEPS, weight_decay=1e-4)
+        optimizer = oe.ell_adam(
+            lambda n: 1 - n.astype("float32") / STEPS, weight_decay=1e-4
+        )
         path, states = loop(fun, params, (X[ROWS], Y[ROWS]), optimizer)
     assert [x.dtype for x in path] == ["bfloat16", "float32"]
     assert {x.dtype.name for x in jax.tree.leaves(states)} == {"float32", "int32"}
-    np.testing.assert_allclose(np.hstack([np.float32(x[-1]) for x in path]), BETA, atol=0.05)
+    np.testing.assert_allclose(
+        np.hstack([np.float32(x[-1]) for x in path]), BETA, atol=0.05
+    )
 
 
 def test_links_before_it_do_not_pass_for_curvature():
@@ -193,17 +199,23 @@ def test_links_before_it_do_not_pass_for_curvature():
     np.testing.assert_allclose(path[-1], ridge, atol=0.05)
 
 
-@pytest.mark.parametrize("mask", [None, lambda params: {"w": params["w"].ndim < 2, "b": True}])
+@pytest.mark.parametrize(
+    "mask", [None, lambda params: {"w": params["w"].ndim < 2, "b": True}]
+)
 def test_weight_decay_follows_the_rate_and_spares_frozen_and_masked_entries(mask):
     frozen = optax.freeze({"w": False, "b": mask is None})
     plain = optax.chain(frozen, oe.ell_adam(0.5))
     decayed = optax.chain(frozen, oe.ell_adam(0.5, weight_decay=0.1, mask=mask))
-    params, state = train(plain, 14)
-    (without, after), (with_decay, _) = (stepper(x)(params, state) for x in (plain, decayed))
+    params, state = train(plain, 12)
+    (without, after), (with_decay, _) = (
+        stepper(x)(params, state) for x in (plain, decayed)
+    )
     shrink = np.expm1(-0.5 * 0.1 * optax.tree.get(after, "ell_rate"))
     picked, spared = "wb" if mask is None else "bw"
     assert shrink < -1e-3
-    assert_trees_close(with_decay[picked] - without[picked], shrink * params[picked], 1e-3, 1e-6)
+    assert_trees_close(
+        with_decay[picked] - without[picked], shrink * params[picked], 1e-3, 1e-6
+    )
     assert_trees_close(with_decay[spared], without[spared])
     assert mask or np.all(with_decay["b"] == start()["b"])
 
