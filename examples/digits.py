@@ -1,87 +1,79 @@
-"""A small network on `digits`: measure ℓ, train with it, and compare with tuned peers."""
+"""A Flax network on `digits`: `ell_adam` as it comes, against Adam at its best rate."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
+from flax import nnx
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
 import optax_ell as oe
 from examples.common import Data, save
 
-MODEL = nn.Sequential([nn.Dense(32), nn.tanh, nn.Dense(10)])
 BATCH_SIZE = 64
-MOMENTUM = 0.9
-RATES = 10 ** np.arange(-3, 0.6, 0.5)
+RATES = 10 ** np.arange(-3.5, 0.1, 0.5)
 
 
-def loss(params: Any, batch: Data) -> jax.Array:
-    logits = MODEL.apply(params, batch[0])
-    return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+def loss(model: nnx.Module, batch: Data) -> jax.Array:
+    return optax.softmax_cross_entropy_with_integer_labels(model(batch[0]), batch[1]).mean()
 
 
-def accuracy(params: Any, data: Data) -> jax.Array:
-    return jnp.mean(MODEL.apply(params, data[0]).argmax(axis=1) == data[1])
+@nnx.jit
+def train_step(model: nnx.Module, optimizer: nnx.Optimizer, batch: Data) -> Any:
+    # On a copy, so that probes leave dropout's keys and batch statistics alone.
+    graph, _, rest = nnx.split(nnx.clone(model), nnx.Param, ...)
+    value_fn = lambda params: loss(nnx.merge(graph, params, rest, copy=True), batch)
+    value, grad = nnx.value_and_grad(loss)(model, batch)
+    optimizer.update(model, grad, value=value, value_fn=value_fn)
+    return optax.tree.get(nnx.as_pure(optimizer.opt_state), "ell_rate")
 
 
-def train(optimizer: Any, data: Data, seed: Any, steps: int, **options: Any) -> oe.Result:
-    init_key, key = jax.random.split(jax.random.key(seed))
-    params = MODEL.init(init_key, data[0][:1])
-    options |= {"key": key, "batch_size": BATCH_SIZE, "max_steps": steps, "shuffle": True}
-    return oe.minimize_stochastic(loss, params, optimizer, data, **options)
+def train(transform: Any, data: Data, seed: int, steps: int) -> tuple[nnx.Module, Any]:
+    """The trained model, and the rate learned at each step if there is one."""
+    rngs = nnx.Rngs(seed)
+    layers = nnx.Linear(64, 32, rngs=rngs), nnx.tanh, nnx.Linear(32, 10, rngs=rngs)
+    model = nnx.Sequential(*layers)
+    optimizer = nnx.Optimizer(model, transform, wrt=nnx.Param)
+    batches = np.random.default_rng(seed).integers(len(data[1]), size=(steps, BATCH_SIZE))
+    rates = [train_step(model, optimizer, (data[0][i], data[1][i])) for i in batches]
+    return model, rates
 
 
-def measure_ell(data: Data) -> oe.Power:
-    """Fits ℓ to mini-batch curvature along a short pilot run with Adam."""
-
-    def measure(it: oe.Iterate) -> tuple[jax.Array, jax.Array]:
-        rows_key, key = jax.random.split(jax.random.key(it.num_steps))
-        batch = tuple(jax.random.choice(rows_key, x, (BATCH_SIZE,)) for x in data)
-        return oe.measure_curvature(loss, it.params, key=key, args=(batch,))
-
-    pilot = train(optax.adam(1e-2), data, 100, 400, record=measure, record_every=4)
-    ell = oe.fit_ell(*pilot.trace.records)
-    print(f"\nMeasured ℓ(s) = {ell.l0:.2g} + {ell.l1:.2g}·s^{ell.rho:.2f}")
-    save(oe.plot.curvature(*pilot.trace.records, ell), "digits.png")
-    return ell
-
-
-def main(steps: int = 1000, num_seeds: int = 8, rates: Any = RATES) -> dict[str, Any]:
+def main(steps: int = 1000, num_seeds: int = 5, rates: Any = RATES) -> dict[str, Any]:
     images, labels = load_digits(return_X_y=True)
     x, x_test, y, y_test = train_test_split(images / 16, labels, random_state=0)
     x, x_tune, y, y_tune = train_test_split(x, y, test_size=0.2, random_state=0)
-    ell = measure_ell((x, y))
 
-    def contest(make: Callable[[Any], Any], rates: Sequence[float]) -> tuple[float, Any]:
-        """The rate with the lowest tuning loss on seed 0, and its scores on other seeds."""
+    decay = lambda peak: optax.cosine_decay_schedule(peak, steps)
+    adams = {float(rate): optax.adam(decay(rate)) for rate in rates}
+    tuning_loss = lambda r: loss(train(adams[r], (x, y), 0, steps)[0], (x_tune, y_tune))
+    best = min(adams, key=tuning_loss)
 
-        @jax.jit
-        def run(rate: float, seed: int) -> jax.Array:
-            params, test = train(make(rate), (x, y), seed, steps).params, (x_test, y_test)
-            losses = [loss(params, data) for data in ((x_tune, y_tune), (x, y), test)]
-            return jnp.array([*losses, 100 * accuracy(params, test)])
+    def score(model: nnx.Module) -> list[Any]:
+        accuracy = jnp.mean(model(x_test).argmax(axis=1) == y_test)
+        return [loss(model, (x, y)), loss(model, (x_test, y_test)), 100 * accuracy]
 
-        best = min(map(float, rates), key=lambda rate: run(rate, 0)[0])
-        return best, np.array([run(best, seed + 1)[1:] for seed in range(num_seeds)])
+    print("\n| Optimizer | Training loss | Test loss | Test accuracy, % |")
+    print("| --- | --- | --- | --- |")
+    entrants = {"ell_adam": oe.ell_adam(decay(1.0)), f"Adam at {best:.2g}": adams[best]}
+    scores, runs = {}, {}
+    for name, transform in entrants.items():
+        runs[name] = [train(transform, (x, y), s + 1, steps) for s in range(num_seeds)]
+        scores[name] = np.array([score(model) for model, _ in runs[name]])
+        cells = (f"{x.mean():.3g} ± {x.std():.1g}" for x in scores[name].T)
+        print(f"| {name} | {' | '.join(cells)} |")
 
-    ours = optax.chain(oe.scale_by_ell_smoothness(ell), optax.sgd(1.0, MOMENTUM))
-    clipped = lambda r: optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(r, MOMENTUM))
-    results = {
-        "ℓ step with momentum, untuned": contest(lambda _: ours, [1.0]),
-        "clipped SGD with momentum": contest(clipped, rates),
-        "Adam": contest(optax.adam, rates),
-    }
-    print("\n| Optimizer | Rate | Training loss | Test loss | Test accuracy, % |")
-    print("| --- | --- | --- | --- | --- |")
-    for name, (rate, scores) in results.items():
-        cells = (f"{x.mean():.3g} ± {x.std():.1g}" for x in scores.T)
-        print(f"| {name} | {rate:.2g} | {' | '.join(cells)} |")
-    return results
+    _, ax = plt.subplots(figsize=(6, 3), layout="constrained")
+    lines = ax.semilogy(np.transpose([rates for _, rates in runs["ell_adam"]]), "C0", lw=1)
+    tuned = ax.axhline(best, color="C1", linestyle="--")
+    ax.legend([lines[0], tuned], ["ell_rate, a line per seed", "Adam's best rate"])
+    ax.set(xlabel="step", ylabel="rate before the schedule")
+    save(ax, "digits.png")
+    return scores
 
 
 if __name__ == "__main__":
