@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from optax_ell._adaptive.inputs import bind_loss
 from optax_ell._adaptive.probe import Slopes, probe, rescale
+from optax_ell._adaptive.stride import Persistence, stride
 from optax_ell._adaptive.typical import Typical
 from optax_ell._numerics.checks import check_real
 from optax_ell._numerics.lanes import lazy_where
@@ -33,9 +34,6 @@ _FIRST_REACH, _LEAST_REACH, _MOST_REACH = 1e-4, 1e-30, 1e12
 _WARM_UP, _PERIOD = 12, 17
 # The share of its error that a probe takes off log(reach), and the errors it believes.
 _WARM_GAIN, _GAIN, _TOO_SHORT, _TOO_LONG = 0.75, 0.3, -1.5, 3.0
-# The rate is this many reaches, over the deviation of log ‖g‖. Beyond four, the step of
-# a batch would raise that batch's own quadratic loss.
-_REACHES, _MOST_REACHES = 1.2, 4.0
 
 
 class EllAdamState(NamedTuple):
@@ -45,8 +43,10 @@ class EllAdamState(NamedTuple):
         ell_rate: The learned rate, which `learning_rate` multiplies.
         ell_reach: The rate at which a batch typically changes its own slope by half.
         typical_norm: Running statistics of ‖g‖.
+        persistence: How far gradients agree over time; 1 if they are pure noise.
         first_moment: Adam's, of the normalised gradients, in float32 or better.
         second_moment: Likewise.
+        slow_moment: The first moment again, with ten times the memory.
         last_rate: The rate of the last step, kept in order to undo it; then 0.
         num_updates: The calls of `update`, which a schedule is given.
         num_skipped: Those that met a zero or non-finite gradient.
@@ -56,14 +56,16 @@ class EllAdamState(NamedTuple):
     >>> f = lambda x: jnp.sum(x**2)
     >>> _, state = optimizer.update(jax.grad(f)(x), optimizer.init(x), x, value_fn=f)
     >>> print(f"{optax.tree.get(state, 'ell_rate'):.0e}")  # It starts small.
-    4e-04
+    6e-04
     """
 
     ell_rate: jax.Array
     ell_reach: jax.Array
     typical_norm: Typical
+    persistence: Persistence
     first_moment: optax.Updates
     second_moment: optax.Updates
+    slow_moment: optax.Updates
     last_rate: jax.Array
     num_updates: jax.Array
     num_skipped: jax.Array
@@ -82,10 +84,11 @@ def ell_adam(
     in Adam's metric: every 17th step it takes three more gradients on the current
     batch, and finds the rate r at which the slope changes by half. Then
 
-        x ← x − learning_rate · min(4, 1.2/σ) · r · m/√v,
+        x ← x − learning_rate · c · r · m/√v,
 
-    where m and v are Adam's moments of the gradients over their typical norm, and σ is
-    the standard deviation of log ‖g‖. The paper's theorem does not cover this method.
+    where m and v are Adam's moments of the gradients over their typical norm, and c is
+    smaller the more the batches differ and the nearer the run is to rest. The paper's
+    theorem does not cover this method.
 
     Call `update(grad, state, params, value_fn=f)`, where `f(params)` is the loss on the
     current batch. Keywords that `f` names are passed on to it. A non-finite batch is
@@ -121,12 +124,15 @@ def ell_adam(
     def init(params: optax.Params) -> EllAdamState:
         dtype = norm_dtype(params)
         scalar = lambda x: jnp.full((), x, dtype)
+        zeros = lambda: widen_tree(optax.tree.zeros_like(params), dtype)
         return EllAdamState(
             ell_rate=scalar(0),
             ell_reach=scalar(_FIRST_REACH),
             typical_norm=Typical.initial(dtype),
-            first_moment=widen_tree(optax.tree.zeros_like(params), dtype),
+            persistence=Persistence.initial(dtype),
+            first_moment=zeros(),
             second_moment=optax.tree.zeros_like(params, dtype),
+            slow_moment=zeros(),
             last_rate=scalar(0),
             num_updates=jnp.zeros((), jnp.int32),
             num_skipped=jnp.zeros((), jnp.int32),
@@ -187,45 +193,62 @@ def _step(
     pushes_back = lambda: dot(sized(1.0), old.first_moment) < 0
     size, typical = old.typical_norm.observe(norm, used, pushes_back)
     typical = tree_where(usable, typical, old.typical_norm)
-    m, v = _moments(old, sized(size), usable)
+    m, v, slow = _moments(old, sized(size), usable)
     m_debias, v_debias = 1 / (1 - _B1**used), 1 / (1 - _B2**used)
 
     def precondition(tree: Any) -> Any:
         weight = lambda v: jax.lax.rsqrt(v * v_debias + _EPSILON**2)
         return multiply(jax.tree.map(weight, v), tree)
 
-    def measure() -> tuple[jax.Array, jax.Array]:
-        """The new reach and, after a failure, whether the last step caused it."""
+    def persistence(mean: Any, keep: float) -> jax.Array:
+        energy = jnp.maximum(optax.tree.sum(precondition(v)) * v_debias, _EPSILON)
+        of_noise = (1 - keep) / (1 + keep) * (1 - keep ** (2 * used))
+        return dot(mean, precondition(mean)) / (of_noise * energy)
+
+    def measure() -> tuple[jax.Array, Persistence, jax.Array]:
+        """The new reach and persistence, and whether the last step caused a failure."""
         # At its own size, a small gradient would vouch for the steps of large ones.
         average = sized(old.ell_reach * jnp.sqrt(optax.tree.sum(v) * v_debias))
         back = combine((old.last_rate * m_debias, m))
         uphill = precondition(tree_where(failed, back, average))
         slopes = probe(fun, params, uphill, norm, axis_name)
         too_far = failed & jnp.isfinite(slopes.uphill) & ~jnp.isfinite(slopes.here)
-        growth = jnp.where(usable, _growth(slopes, m, used <= _WARM_UP), 1)
+        growth = jnp.where(usable, _growth(slopes, m, warming), 1)
         reach = old.ell_reach * jnp.where(too_far, 0.5, growth)
-        return jnp.clip(reach, _LEAST_REACH, _MOST_REACH), too_far
+        sample = Persistence(persistence(m, _B1), persistence(slow, _B2))
+        seen = old.persistence.observe(sample, jnp.where(usable & ~warming, factor, 0))
+        return jnp.clip(reach, _LEAST_REACH, _MOST_REACH), seen, too_far
 
-    due = usable & ((used <= _WARM_UP) | (count % _PERIOD == 0))
-    reach, too_far = lazy_where(due | failed, measure, (old.ell_reach, jnp.array(False)))
+    warming = used <= _WARM_UP
+    due = failed | (usable & (warming | (count % _PERIOD == 0)))
+    unmeasured = old.ell_reach, old.persistence, jnp.array(False)
+    reach, seen, too_far = lazy_where(due, measure, unmeasured)
 
-    # The more the batches differ, the less the reach of one says about the next.
-    variance = jnp.maximum(typical.log_norm_variance / _REACHES**2, _MOST_REACHES**-2)
-    rate = reach / jnp.sqrt(variance)
+    rate = reach * stride(seen, jnp.maximum(typical.log_norm_variance, _EPSILON))
     last_rate = jnp.where(usable, factor * rate, old.last_rate)
     downhill = jnp.where(usable, last_rate, jnp.where(too_far, -last_rate, 0))
-    step = combine((-downhill * m_debias, precondition(m)))
-    last_rate = jnp.where(too_far, 0, last_rate)
-    return step, EllAdamState(rate, reach, typical, m, v, last_rate, count, skipped)
+    return combine((-downhill * m_debias, precondition(m))), EllAdamState(
+        ell_rate=rate,
+        ell_reach=reach,
+        typical_norm=typical,
+        persistence=seen,
+        first_moment=m,
+        second_moment=v,
+        slow_moment=slow,
+        last_rate=jnp.where(too_far, 0, last_rate),
+        num_updates=count,
+        num_skipped=skipped,
+    )
 
 
-def _moments(old: EllAdamState, grad: optax.Updates, usable: jax.Array) -> tuple[Any, Any]:
+def _moments(old: EllAdamState, grad: optax.Updates, usable: jax.Array) -> tuple[Any, ...]:
     keep = lambda share: jnp.where(usable, share, 1).astype(old.ell_rate.dtype)
     squares = jax.tree.map(lambda g: jnp.real(g * jnp.conj(g)), grad)
     moving = jnp.where(old.last_rate == 0, 0, _B1)  # An undone step leaves no momentum.
     return (
         combine((keep(moving), old.first_moment), (1 - _B1, grad)),
         combine((keep(_B2), old.second_moment), (1 - _B2, squares)),
+        combine((keep(_B2), old.slow_moment), (1 - _B2, grad)),
     )
 
 
