@@ -1,4 +1,4 @@
-"""Mini-batch training tasks: sixteen that shaped `ell_adam`, and four that did not."""
+"""Mini-batch training tasks: twenty that shaped `ell_adam`, and four that did not."""
 
 import itertools
 from collections.abc import Callable
@@ -241,41 +241,38 @@ def rare_events(batch_size: int) -> Task:
     return Task(name, lambda _: jnp.zeros(5), loss, (x, y), batch_size, 4000)
 
 
-def further_tasks() -> list[Task]:
-    """What the ten leave out: no noise, sparsity, kinks, many features, heavy tails."""
-    rare = [rare_events(16), rare_events(1)]
-    return [wave(), factorisation(), median_regression(), least_squares(), *rare]
-
-
-def transformer() -> Task:
-    """Two pre-norm blocks of width 32 with two heads, on 16 characters."""
-    passages, letters = text(16, 8000)
+def transformer(
+    name: str, rows: np.ndarray, letters: int, width: int, depth: int, batch_size: int
+) -> Task:
+    """Causal pre-norm blocks with two heads, which predict each next token."""
+    length = rows.shape[1] - 1
 
     def init(key: jax.Array) -> Any:
-        keys = iter(jax.random.split(key, 9))
-        table = lambda rows: 0.1 * jax.random.normal(next(keys), (rows, 32))
-        shapes = (32, 96), (32, 32), (32, 64, 32)
-        blocks = [[dense(next(keys), *shape) for shape in shapes] for _ in range(2)]
-        return table(letters), table(16), blocks, dense(next(keys), 32, letters)
+        keys = iter(jax.random.split(key, 3 * depth + 3))
+        table = lambda rows: 0.1 * jax.random.normal(next(keys), (rows, width))
+        shapes = (width, 3 * width), (width, width), (width, 2 * width, width)
+        blocks = [[dense(next(keys), *shape) for shape in shapes] for _ in range(depth)]
+        return table(letters), table(length), blocks, dense(next(keys), width, letters)
 
     def loss(params: Any, batch: jax.Array, _: jax.Array) -> jax.Array:
         embedding, positions, blocks, output = params
         norm, h = jax.nn.standardize, embedding[batch[:, :-1]] + positions
         for project, mix, perceptron in blocks:
-            heads = jnp.split(forward(project, norm(h)).reshape(-1, 16, 6, 16), 3, axis=2)
+            heads = forward(project, norm(h)).reshape(-1, length, 6, width // 2)
+            heads = jnp.split(heads, 3, axis=2)
             attended = jax.nn.dot_product_attention(*heads, is_causal=True)
             h += forward(mix, attended.reshape(h.shape))
             h += forward(perceptron, norm(h), jax.nn.gelu)
         return cross_entropy(forward(output, norm(h)), batch[:, 1:]).mean()
 
-    return Task("transformer", init, loss, passages, 8, 1000)
+    return Task(name, init, loss, rows, batch_size, 1000)
 
 
 def regression_network() -> Task:
     data = datasets.make_friedman1(2000, noise=1.0, random_state=0)
     loss = lambda layers, batch, _: squared_error(layers, batch, jax.nn.relu)
     init = lambda key: dense(key, 10, 32, 32, 1)
-    return Task("regression network", init, loss, data, 32, 2000)
+    return Task("ReLU regression network", init, loss, data, 32, 2000)
 
 
 def convolutional_network() -> Task:
@@ -314,5 +311,70 @@ def mixture() -> Task:
     return Task("Gaussian mixture", init, loss, rows, 32, 2000)
 
 
+def further_tasks() -> list[Task]:
+    """What the ten leave out: no noise, sparsity, kinks, heavy tails, other networks."""
+    return [
+        wave(),
+        factorisation(),
+        median_regression(),
+        least_squares(),
+        rare_events(16),
+        rare_events(1),
+        transformer("character transformer", *text(16, 8000), 32, 2, 8),
+        regression_network(),
+        convolutional_network(),
+        mixture(),
+    ]
+
+
+def sorting_transformer() -> Task:
+    """Reads five digits, then writes them in order."""
+    unsorted = np.random.default_rng(0).integers(10, size=(4000, 5))
+    rows = np.hstack([unsorted, np.sort(unsorted)])
+    return transformer("sorting transformer", rows, 10, 16, 1, 16)
+
+
+def macro_network() -> Task:
+    """A deep GELU network that fits US unemployment from the other quarterly series."""
+    table = sm.datasets.macrodata.load_pandas().data
+    data = standardised(table.drop(columns="unemp").to_numpy()), table["unemp"].to_numpy()
+
+    def loss(layers: Any, batch: Any, _: jax.Array) -> jax.Array:
+        return squared_error(layers, batch, jax.nn.gelu) + 1e-3 * penalty(layers)
+
+    init = lambda key: dense(key, 13, 16, 16, 16, 1)
+    return Task("GELU regression network", init, loss, data, 16, 2000)
+
+
+def survival() -> Task:
+    """Weibull regression with a learned shape, on Stanford's censored heart transplants."""
+    table = sm.datasets.heart.load_pandas().data
+    data = tuple(table[name].to_numpy() for name in ("age", "survival", "censors"))
+
+    def loss(params: jax.Array, batch: Any, _: jax.Array) -> jax.Array:
+        age, days, died = batch
+        z = jnp.exp(params[0]) * (jnp.log(days) - params[1] - params[2] * age)
+        return jnp.mean(jnp.exp(z) - died * (params[0] + z))
+
+    return Task("Weibull survival", lambda _: jnp.zeros(3), loss, data, 16, 2000)
+
+
+def flow() -> Task:
+    """Four affine coupling layers, by maximum likelihood, on two moons."""
+
+    def init(key: jax.Array) -> Any:
+        return [dense(k, 1, 16, 2) for k in jax.random.split(key, 4)]
+
+    def loss(couplings: Any, rows: jax.Array, _: jax.Array) -> jax.Array:
+        (a, b), log_volume = rows.T, 0.0
+        for layers in couplings:
+            shift, log_scale = forward(layers, a[:, None]).T
+            a, b, log_volume = b * jnp.exp(log_scale) + shift, a, log_volume + log_scale
+        return jnp.mean((a**2 + b**2) / 2 - log_volume)
+
+    rows = standardised(datasets.make_moons(2000, noise=0.1, random_state=0)[0])
+    return Task("normalising flow", init, loss, rows, 64, 2000, floor=-2.0)
+
+
 def held_out_tasks() -> list[Task]:
-    return [transformer(), regression_network(), convolutional_network(), mixture()]
+    return [sorting_transformer(), macro_network(), survival(), flow()]

@@ -1,6 +1,5 @@
 """Adam that measures its own learning rate. docs/minibatches.md explains the method."""
 
-import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._adaptive.inputs import bind_loss
-from optax_ell._adaptive.probe import Slopes, probe, rescale
+from optax_ell._adaptive.probe import Reach, probe, rescale
 from optax_ell._adaptive.stride import Persistence, stride
 from optax_ell._adaptive.typical import Typical
 from optax_ell._numerics.checks import check_real
@@ -27,13 +26,8 @@ from optax_ell._numerics.trees import (
 
 # Adam's constants. Gradients reach it with a norm near 1, so epsilon is relative.
 _B1, _B2, _EPSILON = 0.9, 0.99, 1e-8
-# The reach is the rate at which a batch changes its own slope by this fraction.
-_CHANGE = 0.5
-_FIRST_REACH, _LEAST_REACH, _MOST_REACH = 1e-4, 1e-30, 1e12
 # Each of the first steps is probed. The period is a prime, to miss cycles in the data.
 _WARM_UP, _PERIOD = 12, 17
-# The share of its error that a probe takes off log(reach), and the errors it believes.
-_WARM_GAIN, _GAIN, _TOO_SHORT, _TOO_LONG = 0.75, 0.3, -1.5, 3.0
 
 
 class EllAdamState(NamedTuple):
@@ -41,7 +35,7 @@ class EllAdamState(NamedTuple):
 
     Attributes:
         ell_rate: The learned rate, which `learning_rate` multiplies.
-        ell_reach: The rate at which a batch typically changes its own slope by half.
+        reach: The rate at which a batch typically changes its own slope by half.
         typical_norm: Running statistics of ‖g‖.
         persistence: How far gradients agree over time; 1 if they are pure noise.
         first_moment: Adam's, of the normalised gradients, in float32 or better.
@@ -60,7 +54,7 @@ class EllAdamState(NamedTuple):
     """
 
     ell_rate: jax.Array
-    ell_reach: jax.Array
+    reach: Reach
     typical_norm: Typical
     persistence: Persistence
     first_moment: optax.Updates
@@ -127,7 +121,7 @@ def ell_adam(
         zeros = lambda: widen_tree(optax.tree.zeros_like(params), dtype)
         return EllAdamState(
             ell_rate=scalar(0),
-            ell_reach=scalar(_FIRST_REACH),
+            reach=Reach.initial(dtype),
             typical_norm=Typical.initial(dtype),
             persistence=Persistence.initial(dtype),
             first_moment=zeros(),
@@ -205,31 +199,35 @@ def _step(
         of_noise = (1 - keep) / (1 + keep) * (1 - keep ** (2 * used))
         return dot(mean, precondition(mean)) / (of_noise * energy)
 
-    def measure() -> tuple[jax.Array, Persistence, jax.Array]:
+    def measure() -> tuple[Reach, Persistence, jax.Array]:
         """The new reach and persistence, and whether the last step caused a failure."""
         # At its own size, a small gradient would vouch for the steps of large ones.
-        average = sized(old.ell_reach * jnp.sqrt(optax.tree.sum(v) * v_debias))
+        average = sized(old.reach.length * jnp.sqrt(optax.tree.sum(v) * v_debias))
         back = combine((old.last_rate * m_debias, m))
         uphill = precondition(tree_where(failed, back, average))
         slopes = probe(fun, params, uphill, norm, axis_name)
         too_far = failed & jnp.isfinite(slopes.uphill) & ~jnp.isfinite(slopes.here)
-        growth = jnp.where(usable, _growth(slopes, m, warming), 1)
-        reach = old.ell_reach * jnp.where(too_far, 0.5, growth)
+
+        # A straight loss calls for longer steps only while the batches agree on the way.
+        telling = (slopes.change > 0) | warming | (tree_norm(m).value > 0.5)
+        telling &= usable & slopes.informative
+        reach = tree_where(telling, old.reach.observe(slopes.change, warming), old.reach)
+        reach = tree_where(too_far, old.reach.halved(), reach)
         sample = Persistence(persistence(m, _B1), persistence(slow, _B2))
         seen = old.persistence.observe(sample, jnp.where(usable & ~warming, factor, 0))
-        return jnp.clip(reach, _LEAST_REACH, _MOST_REACH), seen, too_far
+        return reach, seen, too_far
 
     warming = used <= _WARM_UP
     due = failed | (usable & (warming | (count % _PERIOD == 0)))
-    unmeasured = old.ell_reach, old.persistence, jnp.array(False)
+    unmeasured = old.reach, old.persistence, jnp.array(False)
     reach, seen, too_far = lazy_where(due, measure, unmeasured)
 
-    rate = reach * stride(seen, jnp.maximum(typical.log_norm_variance, _EPSILON))
+    rate = reach.length * stride(seen, typical.log_norm_variance, reach.scatter)
     last_rate = jnp.where(usable, factor * rate, old.last_rate)
     downhill = jnp.where(usable, last_rate, jnp.where(too_far, -last_rate, 0))
     return combine((-downhill * m_debias, precondition(m))), EllAdamState(
         ell_rate=rate,
-        ell_reach=reach,
+        reach=reach,
         typical_norm=typical,
         persistence=seen,
         first_moment=m,
@@ -250,16 +248,6 @@ def _moments(old: EllAdamState, grad: optax.Updates, usable: jax.Array) -> tuple
         combine((keep(_B2), old.second_moment), (1 - _B2, squares)),
         combine((keep(_B2), old.slow_moment), (1 - _B2, grad)),
     )
-
-
-def _growth(slopes: Slopes, momentum: Any, warming: jax.Array) -> jax.Array:
-    """The factor that moves the reach towards the one that this batch asks for."""
-    bounds = math.exp(_TOO_SHORT), math.exp(_TOO_LONG)
-    error = jnp.log(jnp.clip(slopes.change / _CHANGE, *bounds))
-    gain = jnp.where(warming, _WARM_GAIN, _GAIN).astype(error.dtype)
-    # A straight loss calls for longer steps only while the batches agree on the way.
-    telling = (slopes.change > 0) | warming | (tree_norm(momentum).value > 0.5)
-    return jnp.where(slopes.informative & telling, jnp.exp(-gain * error), 1)
 
 
 def _decaying(params: optax.Params, mask: Any, second_moment: Any) -> optax.Params:

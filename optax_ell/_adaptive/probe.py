@@ -1,7 +1,8 @@
 """Measures on one batch how far the slope of the loss can be trusted."""
 
+import math
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,36 @@ import optax
 
 from optax_ell._numerics.norm import Norm
 from optax_ell._numerics.trees import cast_like, combine, dot
+
+_CHANGE = 0.5
+_FIRST, _SHORTEST, _LONGEST = 1e-4, 1e-30, 1e12
+# The share of its error that a probe takes off log(reach), and the errors it believes.
+_WARM_GAIN, _GAIN, _TOO_SHORT, _TOO_LONG = 0.75, 0.3, -1.5, 3.0
+_SCATTER_WEIGHT = 0.15
+
+
+class Reach(NamedTuple):
+    """The rate at which a batch typically changes its own slope by half."""
+
+    length: jax.Array
+    scatter: jax.Array  # The mean square by which single batches differ, in logs.
+
+    @classmethod
+    def initial(cls, dtype: Any) -> "Reach":
+        return cls(jnp.full((), _FIRST, dtype), jnp.full((), 0.5, dtype))
+
+    def observe(self, change: jax.Array, warming: jax.Array) -> "Reach":
+        """Moves towards the length that a probe at this one asks for."""
+        bounds = math.exp(_TOO_SHORT), math.exp(_TOO_LONG)
+        error = jnp.log(jnp.clip(change / _CHANGE, *bounds))
+        length = self.length * jnp.exp(-error * jnp.where(warming, _WARM_GAIN, _GAIN))
+        scatter = self.scatter + _SCATTER_WEIGHT * (error**2 - self.scatter)
+        return Reach(
+            jnp.clip(length, _SHORTEST, _LONGEST), jnp.where(warming, self.scatter, scatter)
+        )
+
+    def halved(self) -> "Reach":
+        return self._replace(length=jnp.maximum(self.length / 2, _SHORTEST))
 
 
 class Slopes(NamedTuple):

@@ -28,13 +28,17 @@ class Persistence(NamedTuple):
         return jax.tree.map(blend, self, sample)
 
 
-def stride(persistence: Persistence, variance: jax.Array) -> jax.Array:
-    """The least of three limits, given the variance of log ‖g‖. Constants are empirical."""
+def stride(persistence: Persistence, variance: jax.Array, scatter: jax.Array) -> jax.Array:
+    """The least of three limits, whose constants come from the training benchmark.
+
+    `variance` is that of log ‖g‖ between batches, and `scatter` that of their log-reach.
+    """
+    variance = jnp.maximum(variance, 1e-8)
     # Beyond four reaches a batch's step raises its own quadratic loss. Momentum makes up
     # for that where the batches share their curvature, which shows as oscillation.
     stable = 4 / jnp.clip(persistence.over_ten, 0.3, 1)
     # Once the run has arrived, a longer step only adds noise.
     useful = 4.8 * jnp.maximum(persistence.over_hundred, 0.1) * jax.lax.rsqrt(variance)
     # The more the batches differ, the less the reach of one says about the next.
-    safe = 2 / variance
+    safe = 2 / jnp.maximum(variance, scatter)
     return jnp.minimum(stable, jnp.minimum(useful, safe))

@@ -100,7 +100,7 @@ def test_straight_batches_that_disagree_leave_the_reach_alone():
     straight = np.arange(300, 600)
     signs = at(straight, (-1.0) ** np.arange(STEPS))
     path, states = regression(scale=signs, bend=at(straight, 0))
-    assert states.ell_reach[599] == states.ell_reach[330]
+    assert states.reach.length[599] == states.reach.length[330]
     np.testing.assert_allclose(path[-1], BETA, atol=0.03)
 
 
@@ -108,7 +108,7 @@ def test_a_loss_that_is_straight_for_ever_stays_finite():
     path, states = loop(lambda x, batch: x, jnp.float32(0), np.zeros(5000), oe.ell_adam())
     assert np.isfinite(path).all()
     assert np.all(np.diff(path) < 0)
-    assert states.ell_reach[-1] > 1e6
+    assert states.reach.length[-1] > 1e6
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_the_reach_is_the_distance_over_which_the_slope_changes_by_half(fun, rea
     _, states = loop(
         lambda x, batch: fun(x), jnp.float32(3), np.zeros(400), oe.ell_adam(0.0)
     )
-    assert states.ell_reach[-1] == pytest.approx(reach, rel=1e-3)
+    assert states.reach.length[-1] == pytest.approx(reach, rel=1e-3)
     assert states.ell_rate[-1] == pytest.approx(4 * reach, rel=1e-3)
 
 
@@ -146,7 +146,9 @@ def test_a_step_out_of_the_domain_is_undone():
     (outside,) = np.nonzero(path <= 0)
     assert outside.size
     np.testing.assert_allclose(path[outside + 1], path[outside - 1], rtol=1e-3)
-    np.testing.assert_allclose(states.ell_reach[outside + 1], states.ell_reach[outside] / 2)
+    np.testing.assert_allclose(
+        states.reach.length[outside + 1], states.reach.length[outside] / 2
+    )
     assert path[-1] == pytest.approx(1e-3, rel=0.02)
 
 
