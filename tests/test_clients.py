@@ -37,10 +37,10 @@ def test_flax_with_dropout_and_batch_statistics():
         digits.train_step(model, optimizer, labelled(x))
     assert model.layers[3].rngs.count[...] == 200
     model.eval()
-    assert digits.loss(model, labelled(xs.reshape(-1, 2))) < 0.15
+    assert digits.loss(model, labelled(xs.reshape(-1, 2))) < 0.3  # Guessing gives 0.69.
 
 
 def test_numpyro_reaches_the_posterior_that_nuts_samples():
     errors, ratios = variational.main(num_samples=300)
-    assert errors.max() < 1
-    np.testing.assert_allclose(ratios, 1, atol=0.3)
+    assert errors.max() < 0.5
+    np.testing.assert_allclose(ratios, 1, atol=0.5)

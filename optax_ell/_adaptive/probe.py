@@ -13,6 +13,8 @@ from optax_ell._numerics.trees import cast_like, combine, dot
 
 _CHANGE = 0.5
 _FIRST, _SHORTEST, _LONGEST = 1e-4, 1e-30, 1e12
+# Beyond this the reach grows slowly, lest a straight stretch end in a wall.
+_LONGEST_WARM = 0.1
 # The share of its error that a probe takes off log(reach), and the errors it believes.
 _WARM_GAIN, _GAIN, _TOO_SHORT, _TOO_LONG = 0.75, 0.3, -1.5, 3.0
 _SCATTER_WEIGHT = 0.15
@@ -34,9 +36,8 @@ class Reach(NamedTuple):
         error = jnp.log(jnp.clip(change / _CHANGE, *bounds))
         length = self.length * jnp.exp(-error * jnp.where(warming, _WARM_GAIN, _GAIN))
         scatter = self.scatter + _SCATTER_WEIGHT * (error**2 - self.scatter)
-        return Reach(
-            jnp.clip(length, _SHORTEST, _LONGEST), jnp.where(warming, self.scatter, scatter)
-        )
+        length = jnp.clip(length, _SHORTEST, jnp.where(warming, _LONGEST_WARM, _LONGEST))
+        return Reach(length, jnp.where(warming, self.scatter, scatter))
 
     def halved(self) -> "Reach":
         return self._replace(length=jnp.maximum(self.length / 2, _SHORTEST))
