@@ -87,6 +87,8 @@ def probe(
     def slope(side: jax.Array) -> jax.Array:
         point = cast_like(combine((side, uphill), (jnp.ones_like(side), params)), params)
         value, grad = jax.value_and_grad(fun)(point)
+        # A frozen entry may have any gradient, even NaN.
+        grad = jax.tree.map(lambda g, d: jnp.where(d == 0, 0, g), grad, uphill)
         slope = dot(rescale(optax.tree.conj(grad), unit, 1.0), uphill)
         slope = jnp.where(jnp.isfinite(value), slope, jnp.inf)
         return slope if axis_name is None else jax.lax.psum(slope, axis_name)

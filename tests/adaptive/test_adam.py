@@ -222,6 +222,15 @@ def test_weight_decay_follows_the_rate_and_spares_frozen_and_masked_entries(mask
     assert mask or np.all(with_decay["b"] == start()["b"])
 
 
+def test_a_frozen_leaf_may_have_no_gradient():
+    fun = lambda x, batch: (x["w"] - batch) ** 2 + jnp.sqrt(x["b"])
+    optimizer = optax.chain(optax.freeze({"w": False, "b": True}), oe.ell_adam(DECAY))
+    path, _ = loop(
+        fun, {"w": jnp.zeros(()), "b": jnp.zeros(())}, np.full(300, 5.0), optimizer
+    )
+    assert_trees_close(lane(path, -1), {"w": 5, "b": 0}, rtol=1e-2)
+
+
 def test_hyperparameters_can_be_injected():
     options = {"learning_rate": DECAY, "weight_decay": 0.1}
     injected = optax.inject_hyperparams(oe.ell_adam)(**options)
