@@ -121,7 +121,7 @@ def test_a_loss_that_is_straight_for_ever_stays_finite():
 )
 def test_the_reach_is_the_distance_over_which_the_slope_changes_by_half(fun, reach):
     _, states = loop(
-        lambda x, batch: fun(x), jnp.float32(3), np.zeros(400), oe.ell_adam(0.0)
+        lambda x, batch: fun(x), jnp.float32(3), np.zeros(800), oe.ell_adam(0.0)
     )
     assert states.reach.length[-1] == pytest.approx(reach, rel=1e-3)
     assert states.ell_rate[-1] == pytest.approx(4 * reach, rel=1e-3)
