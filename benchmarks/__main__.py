@@ -12,8 +12,11 @@ PROGRAMS = {
     "scaling": "benchmarks.scaling",
     "accuracy": "benchmarks.accuracy",
     "acceleration": "benchmarks.acceleration",
+    "training": "benchmarks.training",
+    "training_cost": "benchmarks.training_cost",
     "budgets": "examples.budgets",
     "digits": "examples.digits",
+    "variational": "examples.variational",
 }
 
 if unknown := set(sys.argv[1:]) - set(PROGRAMS):

@@ -1,6 +1,7 @@
 """Gradient descent for functions whose curvature grows with their gradient."""
 
 from optax_ell import plot, theory
+from optax_ell._adaptive.adam import EllAdamState, ell_adam
 from optax_ell._adaptive.gd import AdaptiveEllState, adaptive_ell_gd
 from optax_ell._adaptive.lbfgs import EllLbfgsState, ell_lbfgs
 from optax_ell._drivers.minimize import minimize
@@ -23,6 +24,7 @@ __all__ = [
     "AdaptiveEllState",
     "Affine",
     "Constant",
+    "EllAdamState",
     "EllAgdState",
     "EllLbfgsState",
     "Exponential",
@@ -32,6 +34,7 @@ __all__ = [
     "ScaleByEllSmoothnessState",
     "Status",
     "adaptive_ell_gd",
+    "ell_adam",
     "ell_agd",
     "ell_gd",
     "ell_lbfgs",

@@ -19,6 +19,7 @@ KNOWN = {
 ELL = oe.Affine(3.3, 1.0)
 ALL = {name: make(ELL) for name, make in KNOWN.items()} | {"adaptive": oe.adaptive_ell_gd()}
 ALL |= {"ell_agd": oe.ell_agd(ELL), "ell_lbfgs": oe.ell_lbfgs(memory_size=3)}
+ALL["ell_adam"] = oe.ell_adam()
 
 every = pytest.mark.parametrize("optimizer", ALL.values(), ids=ALL)
 # Like Optax's own line searches, ours need all of the parameters and
@@ -63,7 +64,7 @@ def test_chain_with_momentum_weight_decay_and_a_schedule(optimizer):
     chain = optax.chain(
         optax.add_decayed_weights(0.1),
         optimizer,
-        optax.ema(0.5),
+        optax.ema(0.0 if optimizer is ALL["ell_adam"] else 0.5),  # It has its own.
         optax.scale_by_schedule(optax.linear_schedule(0.5, 1.0, 10)),
     )
     result = oe.minimize(loss, start(), chain, max_steps=200, tol=0)
@@ -129,6 +130,7 @@ def test_tree_get_and_map_params(optimizer):
     # How many trees the state holds, and how many numbers besides its scalars.
     shapes = {
         oe.AdaptiveEllState: (3, 30),
+        oe.EllAdamState: (3, 30),
         oe.EllAgdState: (2, 20),
         oe.EllLbfgsState: (4, (2 * 3 + 2) * 10 + 2 * 3),
     }

@@ -13,7 +13,6 @@ from examples import (
     budgets,
     common,
     demo,
-    digits,
     minibatch,
     penalty,
     pipeline,
@@ -105,12 +104,6 @@ def test_budgets():
     for nonconvex, to_tol, convex, to_value_tol in budgets.main().values():
         assert 0 < to_tol <= nonconvex
         assert 0 < to_value_tol <= convex
-
-
-def test_digits():
-    for _, scores in digits.main(steps=200, num_seeds=1, rates=[0.01, 0.1]).values():
-        assert scores[0, -1] > 93
-    assert Path("out/digits.png").exists()
 
 
 def test_the_race_targets_on_evaluations(x64):

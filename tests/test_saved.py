@@ -20,6 +20,7 @@ OPTIMIZERS = {
     "adaptive_ell_gd-0.1": oe.adaptive_ell_gd(),
     "ell_lbfgs-0.2": oe.ell_lbfgs(),
     "ell_agd-0.2": oe.ell_agd(ELL),
+    "ell_adam-0.2": oe.ell_adam(),
 }
 
 

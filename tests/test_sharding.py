@@ -46,8 +46,9 @@ def assert_only_scalars_travel(compiled):
         oe.adaptive_ell_gd(),
         oe.ell_agd(ELL),
         oe.ell_lbfgs(memory_size=3),
+        oe.ell_adam(weight_decay=0.1),
     ],
-    ids=["scale_by", "sgd", "adaptive", "agd", "lbfgs"],
+    ids=["scale_by", "sgd", "adaptive", "agd", "lbfgs", "adam"],
 )
 def test_sharded_parameters_stay_where_they_are(kind, optimizer):
     expected, mesh = train(optimizer, 1), make_mesh(kind)
