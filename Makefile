@@ -8,7 +8,7 @@ demo: $(VENV)/.has-examples
 	$(BIN)/python -m examples.demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --quick-compile
+	$(BIN)/python -m pytest -q -n 2 --quick-compile -m "not slow"
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

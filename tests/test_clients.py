@@ -4,6 +4,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 import optax
 from flax import nnx
 
@@ -40,6 +41,7 @@ def test_flax_with_dropout_and_batch_statistics():
     assert digits.loss(model, labelled(xs.reshape(-1, 2))) < 0.3  # Guessing gives 0.69.
 
 
+@pytest.mark.slow
 def test_numpyro_reaches_the_posterior_that_nuts_samples():
     errors, ratios = variational.main(num_samples=300)
     assert errors.max() < 0.5

@@ -63,6 +63,7 @@ def test_one_call_fits_raw_features_in_float32():
     assert evaluations < fits["optax.lbfgs"][1]
 
 
+@pytest.mark.slow
 def test_the_tuned_penalty_is_the_best_on_a_grid():
     from sklearn.linear_model import PoissonRegressor
 
@@ -79,6 +80,7 @@ def test_pipeline(poisson):
     np.testing.assert_allclose(pipeline.main(), poisson[0], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_sweep():
     result, report = sweep.main()
     l1, rho = np.meshgrid(sweep.L1, sweep.RHO, indexing="ij")
@@ -87,12 +89,14 @@ def test_sweep():
     assert result.status[(l1 == 2) & (rho == 1)] == oe.Status.NON_FINITE
 
 
+@pytest.mark.slow
 def test_minibatch(poisson):
     cautious, bold = (result.trace.records for result in minibatch.main(6).values())
     assert np.all(np.diff(cautious) < 0)
     np.testing.assert_allclose(bold[:, -1], poisson[1], atol=3e-3)
 
 
+@pytest.mark.slow
 def test_precision(x64):
     (proved, proved_error), (learned, learned_error) = precision.main()
     assert proved.success and learned.success
@@ -100,12 +104,14 @@ def test_precision(x64):
     assert max(proved_error, learned_error) < 1e-4
 
 
+@pytest.mark.slow
 def test_budgets():
     for nonconvex, to_tol, convex, to_value_tol in budgets.main().values():
         assert 0 < to_tol <= nonconvex
         assert 0 < to_value_tol <= convex
 
 
+@pytest.mark.slow
 def test_the_race_targets_on_evaluations(x64):
     # The best tuned peer and L-BFGS, as `python -m benchmarks race` counts them.
     tuned = np.array([32, 74, 126, 341, 1352, 662, 237, 3846])

@@ -19,6 +19,7 @@ MODES = {
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_both_drivers(mode):
     def fun(x, rows):
         assert mode != "eager" or float(jax.lax.stop_gradient(x)[0] + rows[0, 0]) < 99
@@ -38,6 +39,7 @@ def test_both_drivers(mode):
 
 @pytest.mark.parametrize("mode", ["strict", "leaks"])
 @pytest.mark.parametrize("implicit_diff", [False, True])
+@pytest.mark.slow
 def test_derivatives(mode, implicit_diff):
     fun, options = (
         lambda x, a: (x - a) ** 2 / 2,

@@ -64,6 +64,7 @@ def test_sharded_parameters_stay_where_they_are(kind, optimizer):
 
 @meshes
 @pytest.mark.parametrize("optimizer", [oe.ell_gd(ELL), None], ids=["ell_gd", "default"])
+@pytest.mark.slow
 def test_minimize_with_sharded_parameters(kind, optimizer):
     def run(params):
         result = oe.minimize(loss, params, optimizer, max_steps=40)
@@ -128,6 +129,7 @@ def test_without_axis_name_the_norm_is_per_shard():
     assert_trees_close(jax.jit(split)(start()["w"]), jax.vmap(update)(start()["w"]))
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -129,10 +129,8 @@ def _update(
 
     step = point.free(state.memory.times(divide(point.updates, point.norm)))
     length = tree_norm(step).value
-    direction, first = (
-        divide(optax.tree.scale(-1, step), length),
-        length * state.ell_stretch,
-    )
+    direction = divide(optax.tree.scale(-1, step), length)
+    first = length * state.ell_stretch
     trial, count = search(point, direction, first, enabled=enabled, steep=_STEEP)
 
     outcome = Outcome.of(point, trial)
@@ -160,9 +158,8 @@ def _learn(
     confirmed = (shown > 0) & (jnp.abs(shown - state.ell_exponent) < _AGREEMENT)
     trusted = jnp.where(confirmed, rho, 0)
 
-    memory = state.memory.scaled(
-        jnp.where(confirmed, outcome.norm / point.norm, 1) ** -trusted
-    )
+    fall = jnp.where(confirmed, outcome.norm / point.norm, 1)
+    memory = state.memory.scaled(fall**-trusted)  # All curvature has fallen as ℓ has.
     length = trial.length / end_curvature(rho, trial.end, trial.mean, trial.error)
     pair = next_pair(memory.pair(0), outcome, length, ~confirmed)
     curved = trial.accepted & (pair.cosine > point.eps**2) & jnp.isfinite(pair.length)
@@ -189,11 +186,10 @@ def _watch(
     # A stalled run keeps its own gradient norm, to notice when the task changes.
     renew = enabled & ((trial.accepted & (fell | flatter)) | (idle >= _STALLED))
     lowest = jnp.where(trial.accepted, jnp.minimum(point.lowest, trial.value), point.lowest)
+    stalled = (idle >= _STALLED) | ~jnp.isfinite(point.value + point.norm)
     return state._replace(
         lowest_value=lowest,
         lowest_grad_norm=jnp.where(renew, norm, state.lowest_grad_norm),
         idle_steps=idle,
-        stalled=((idle >= _STALLED) | ~jnp.isfinite(point.value + point.norm)).astype(
-            jnp.int32
-        ),
+        stalled=stalled.astype(jnp.int32),
     )

@@ -144,7 +144,7 @@ def _final_slope(x: jax.Array, y: jax.Array, valid: jax.Array) -> jax.Array:
     centre = lambda v: jnp.where(upper, v - jnp.mean(v, where=upper), 0)
     dx, dy = centre(x), centre(y)
     slope = jnp.sum(dx * dy) / jnp.sum(dx**2)
-    straight = jnp.max(jnp.abs(dy - slope * dx)) < math.log(_MIN_GAIN)
+    straight = jnp.max(jnp.abs(dy - slope * dx)) < jnp.ptp(dy) / 10
     plain = straight & (jnp.sum(upper) >= 3) & (jnp.ptp(dx) > math.log(_MIN_SPAN))
     return jnp.where(plain, slope, 0)
 

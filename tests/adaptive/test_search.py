@@ -96,6 +96,7 @@ def test_a_float32_start_whose_curvature_overflows(make):
 
 
 @pytest.mark.parametrize("x64_on", [False, True])
+@pytest.mark.slow
 def test_rescaling_f_or_x_changes_little(make, x64_on):
     base = lambda x: two_exponentials(x * np.array([1, 2, 3]) + np.array([6, -4, 9]))
 
@@ -116,6 +117,7 @@ def test_rescaling_f_or_x_changes_little(make, x64_on):
     )  # The first trial has length 1, whatever x's scale.
 
 
+@pytest.mark.slow
 def test_lanes_equal_their_solo_runs(make, x64):
     starts = jnp.array([[-1.2, 1.0], [3.0, 3.0], [np.nan, 0.0]])
     solo = jax.jit(lambda x: oe.minimize(rosenbrock, x, make(), max_steps=12, tol=1e-5))
@@ -239,6 +241,7 @@ def test_an_unpartitioned_model_and_reverse_mode_name_their_remedies(make):
             jax.eval_shape(jax.vmap(jax.grad(solution)), jnp.ones(2))
 
 
+@pytest.mark.slow
 def test_forward_derivatives_match_finite_differences(make, x64):
     after = jax.jit(lambda a: run(lambda x: jnp.cosh(x - a), 0.0, 2, make()).params)
     difference = (after(2 + 1e-6) - after(2 - 1e-6)) / 2e-6

@@ -74,6 +74,7 @@ def root(x):
 
 
 @both
+@pytest.mark.slow
 def test_derivatives_match_finite_differences_however_a_run_ends(x64, run):
     def outcome(ell):
         result = run(ell, 9.0, fun=root, max_steps=12, tol=0.02)

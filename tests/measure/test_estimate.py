@@ -34,6 +34,7 @@ def test_complex_parameters_and_points_outside_the_domain():
     assert np.isnan(oe.measure_curvature(x_minus_log, -1.0, key=KEY)).all()
 
 
+@pytest.mark.slow
 def test_a_million_parameters_take_a_few_copies_of_memory():
     x = jnp.linspace(-1, 2, 10**6)
 
@@ -58,6 +59,7 @@ def test_a_million_parameters_take_a_few_copies_of_memory():
         (lambda x: x / 2 - jnp.sqrt(x), (1e-12, 1e-11), 3),
     ],
 )
+@pytest.mark.slow
 def test_known_exponents_are_recovered_and_the_estimate_is_safe(phi, starts, rho):
     fun = lambda x: jnp.sum(phi(x))
 

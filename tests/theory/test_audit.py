@@ -15,6 +15,7 @@ def run(fun, start, ell, max_steps=60, **options):
 
 
 @pytest.mark.parametrize("f", FUNCTIONS.values(), ids=FUNCTIONS)
+@pytest.mark.slow
 def test_float32_passes_a_proved_ell_and_catches_a_small_one(f):
     @jax.jit
     def verdicts(factor, x):

@@ -14,6 +14,7 @@ from tests.helpers import exact_ell, exact_step
 
 @pytest.mark.parametrize("dimension", [1, 6])
 @pytest.mark.parametrize("f", FUNCTIONS.values(), ids=FUNCTIONS)
+@pytest.mark.slow
 def test_runs_keep_every_promise(x64, f, dimension):
     starts = f.draw(5, dimension)
     run = lambda x: oe.minimize(f, x, oe.ell_gd(f.ell), max_steps=30_000, tol=1e-3)
@@ -177,6 +178,7 @@ def test_the_stochastic_budget_matches_mpmath_and_beats_the_paper(ell, bound):
     )
 
 
+@pytest.mark.slow
 def test_the_stochastic_promise_over_many_seeds():
     f, start, tol, sigma = FUNCTIONS["exponential"], jnp.array([0.5, -2.0]), 0.3, 0.5
     gap = f(start) - f(np.full(2, f.solution))

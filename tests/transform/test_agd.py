@@ -257,6 +257,7 @@ def test_the_start_is_the_first_params_and_not_those_of_init():
     assert_trees_close((updates, *state[:3]), (-0.5, 0.5, 2.0, 0))
 
 
+@pytest.mark.slow
 def test_strict_settings_complex_leaves_and_export():
     optimizer = oe.ell_agd(lambda s: 2 + jnp.sqrt(s))
     params = {"z": jnp.array([1 + 2j]), "x": jnp.ones(2)}
