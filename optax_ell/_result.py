@@ -48,12 +48,12 @@ _MESSAGES = {
         "NaNs, or skip such batches with `optax.apply_if_finite`."
     ),
     Status.STALLED: (
-        "The run stalled: its updates are zero or lost in rounding. If you passed `tol`, "
-        "leave it out, and a minimum that rounding hides is recognised. Otherwise no "
-        "minimum could be confirmed here: centre and scale the features, use float64, or "
-        "start elsewhere. `fun` may be flat, non-smooth or at a saddle here, ℓ may be far "
-        "too large, or the optimizer may freeze or decay parameters, which the gradient "
-        "of `fun` doesn't show."
+        "The run stalled, and no minimum could be confirmed here. If you passed `tol`, "
+        "leave it out: a minimum that rounding hides is then recognised. Otherwise use "
+        "float64, which cures rounding from raw features and from terms of `fun` that "
+        "cancel. If that fails too, start elsewhere: `fun` may be flat, non-smooth or at a "
+        "saddle here. Too large an ℓ also stalls, as does an optimizer that freezes or "
+        "decays parameters."
     ),
 }
 _AT_THE_LIMIT = (
@@ -71,9 +71,16 @@ _ROSE = (
     "or a smaller learning rate."
 )
 _ALL_STEPS_TAKEN = (
-    "The steps ran out. A stochastic run converges only if `tol` is positive and a "
-    "check meets it. To go on, pass this result as `params`, with the same key."
+    "The steps ran out, which is how a stochastic run ends unless a check meets a positive "
+    "`tol`. To go on, pass this result as `params`, with the same key; if a schedule has "
+    "reached 0, start from `result.params` with a new one."
 )
+_STOCHASTIC_STALL = (
+    "The run stalled: its updates are zero or lost in rounding. If a schedule has reached "
+    "0, start from `result.params` with a new one. Otherwise use a smaller ℓ, a larger "
+    "learning rate or float64."
+)
+_SKIPPED = " Some steps were skipped, as `opt_state` counts: check the data for NaNs."
 
 
 class Iterate(NamedTuple):
@@ -172,6 +179,11 @@ class Result:
         texts = np.array([_MESSAGES[Status(code)] for code in codes], object)
         if self.stochastic:
             texts[codes == Status.MAX_STEPS] = _ALL_STEPS_TAKEN
+            texts[codes == Status.STALLED] = _STOCHASTIC_STALL
+            for name in ("num_skipped", "total_notfinite"):  # ell_adam, apply_if_finite
+                for _, count in optax.tree.get_all_with_path(self.opt_state, name):
+                    if np.shape(count) == np.shape(self.status):
+                        texts[np.ravel(count) > 0] += _SKIPPED
         else:
             start = np.ravel(self.trace.value[..., 0]).astype(float)
             rose = np.ravel(self.value) > start + 0.01 * np.abs(start)

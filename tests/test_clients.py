@@ -4,8 +4,8 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pytest
 import optax
+import pytest
 from flax import nnx
 
 import optax_ell as oe

@@ -100,7 +100,8 @@ def run(
         new = _refresh(current, carry, terms)
         if reach is not None:
             new = _examine(current, origin, *new)
-        carry, terms = tree_where(terms.open, new, (old, terms))
+        closed = carry._replace(status=old.status), terms
+        carry, terms = tree_where(terms.open, new, closed)
         more = carry.good.num_steps < history.trace.first_step + settings.max_steps
         carry = carry._replace(running=terms.open & more)
         return carry, history, terms._replace(open=carry.running)

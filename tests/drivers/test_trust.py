@@ -100,6 +100,18 @@ def test_an_optimizer_may_skip_a_bad_batch(optimizer, request):
     else:
         assert result.status == oe.Status.MAX_STEPS and result.num_steps > 295
         assert result.params == pytest.approx(1, abs=0.1)
+        assert ("skipped" in result.message) == ("apply_if_finite" in request.node.name)
+
+
+def test_a_run_resumed_after_its_schedule_is_told_so():
+    optimizer = optax.sgd(optax.linear_schedule(0.1, 0, 5))
+    fun = lambda x, rows: jnp.mean((x - rows) ** 2)
+    options = {"key": jax.random.key(0), "batch_size": 2, "max_steps": 5}
+    run = lambda start: oe.minimize_stochastic(fun, start, optimizer, np.ones(4), **options)
+    first = run(9.0)
+    again = run(first)
+    assert (again.status, again.params) == (oe.Status.STALLED, first.params)
+    assert "schedule has reached 0" in first.message and "schedule" in again.message
 
 
 @pytest.mark.parametrize(
