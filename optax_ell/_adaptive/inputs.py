@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
@@ -65,6 +66,7 @@ def searching(
         **extra_args: Any,
     ) -> tuple[optax.Updates, Any]:
         fun = bind_loss(name, value_fn, params, extra_args, value=value, grad=grad)
+        state = jax.tree.map(jnp.asarray, state)  # A restored one holds NumPy arrays.
         point = Point.of(fun, state, updates, params, value, grad)
         return forward_only(step(point, state), no_reverse)
 
