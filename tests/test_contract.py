@@ -231,6 +231,7 @@ def test_equinox(optimizer):
 
 @every
 @long
+@pytest.mark.not_under("leaks", reason="Optimistix fails there with any optimizer.")
 def test_optimistix(optimizer):
     import optimistix as optx
 
