@@ -56,7 +56,7 @@ def minimize_stochastic(
     best_by: Callable[[Iterate], ArrayLike] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Minimizes the expectation of `fun(params, batch, *args)`, in one `lax.scan`.
+    """Minimizes the expectation of `fun(params, batch, *args)`, in one compiled loop.
 
     `value`, `grad_norm`, `aux` and the trace are mini-batch estimates. The exception
     is the last point of a converged run, whose value and gradient norm are those of
