@@ -28,7 +28,9 @@ def test_code_blocks_run_and_links_lead_somewhere(page, capsys):
         exec(compile(block, page.name, "exec"), namespace)
     jax.effects_barrier()
     plt.close("all")
-    assert page.name != "README.md" or capsys.readouterr().out.count("x = 0.0500") == 2
+    if page.name == "README.md":
+        promised = re.findall(r"^print\(.*  # (.*)", text, re.MULTILINE)
+        assert capsys.readouterr().out.splitlines() == promised
     for target in re.findall(r"\]\(([\w/]+\.\w+)", text):
         assert (page.parent / target).exists()
 
