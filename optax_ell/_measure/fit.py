@@ -134,7 +134,7 @@ def _fit(s: jax.Array, h: jax.Array, margin: Any, fixed_rho: Any) -> Any:
 
 
 def _final_slope(x: jax.Array, y: jax.Array, valid: jax.Array) -> jax.Array:
-    """The slope of the upper half of the points if they lie on a line, or else 0.
+    """The least slope that the upper half of the points allows, or 0 if they bend.
 
     The lowest curve trades some of this slope for a better fit at the bend, and would
     then fall below f's curvature just past the last point.
@@ -144,9 +144,11 @@ def _final_slope(x: jax.Array, y: jax.Array, valid: jax.Array) -> jax.Array:
     centre = lambda v: jnp.where(upper, v - jnp.mean(v, where=upper), 0)
     dx, dy = centre(x), centre(y)
     slope = jnp.sum(dx * dy) / jnp.sum(dx**2)
-    straight = jnp.max(jnp.abs(dy - slope * dx)) < jnp.ptp(dy) / 10
-    plain = straight & (jnp.sum(upper) >= 3) & (jnp.ptp(dx) > math.log(_MIN_SPAN))
-    return jnp.where(plain, slope, 0)
+    doubt = 2 * jnp.max(jnp.abs(dy - slope * dx)) / jnp.ptp(dx)
+    plain = (
+        (doubt < slope / 10) & (jnp.sum(upper) >= 3) & (jnp.ptp(dx) > math.log(_MIN_SPAN))
+    )
+    return jnp.where(plain, slope - doubt, 0)
 
 
 def _grid_search(function: Any, low: Any, high: Any, dtype: Any) -> Any:
