@@ -13,28 +13,23 @@ import statsmodels.api as sm
 
 import optax_ell as oe
 from benchmarks.measure import duration, ratio, table, timings
+from examples.common import poisson_loss
 
 TOLERANCES = 10.0 ** -np.arange(1, 7.5, 0.5)
 CAPS = 8, 10, 12, 14, 17, 20, 30  # On steps, so that a few slow lanes hold nobody up.
 
 
-def loss(beta: jax.Array, data: Any) -> jax.Array:
-    x, y = data
-    log_rate = x @ beta
-    return jnp.mean(jnp.exp(log_rate) - y * log_rate)
-
-
 def default(data: Any, *_: Any) -> jax.Array:
-    return oe.minimize(loss, jnp.zeros(10), args=(data,)).params
+    return oe.minimize(poisson_loss, jnp.zeros(10), args=(data,)).params
 
 
 def with_tol(data: Any, tol: Any, _: Any) -> jax.Array:
-    return oe.minimize(loss, jnp.zeros(10), args=(data,), tol=tol).params
+    return oe.minimize(poisson_loss, jnp.zeros(10), args=(data,), tol=tol).params
 
 
 def lbfgs(data: Any, tol: Any, cap: Any) -> jax.Array:
     """A plain loop, which checks nothing but the gradient."""
-    optimizer, fun = optax.lbfgs(), lambda beta: loss(beta, data)
+    optimizer, fun = optax.lbfgs(), lambda beta: poisson_loss(beta, data)
 
     def step(carry: Any) -> Any:
         beta, state, value, grad, count = carry
@@ -51,7 +46,7 @@ def lbfgs(data: Any, tol: Any, cap: Any) -> jax.Array:
 
 def bfgs(data: Any, tol: Any, _: Any) -> jax.Array:
     solver = optx.BFGS(rtol=tol, atol=tol)
-    return optx.minimise(loss, solver, jnp.zeros(10), data, throw=False).value
+    return optx.minimise(poisson_loss, solver, jnp.zeros(10), data, throw=False).value
 
 
 def loosest(run: Callable[..., jax.Array], accurate: Callable[[Any], bool]) -> Any:

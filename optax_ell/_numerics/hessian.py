@@ -14,6 +14,7 @@ from optax_ell._numerics.trees import (
     combine,
     divide,
     dot,
+    magnitude,
     multiply,
     tree_where,
     widen_tree,
@@ -97,11 +98,12 @@ def conjugate_gradients(
     """
     size = tree_norm(b).value
     residual = combine((1, divide(b, size)), (-1, product(start)))
-    goal = tol**2 * dot(residual, residual)
+    squared = dot(residual, residual)
+    goal = tol**2 * squared
 
     def unfinished(state: Any) -> jax.Array:
         x, _, _, squared, curvature, count = state
-        near = ~(jnp.sqrt(dot(x, x)) * size > radius)
+        near = ~(magnitude(x) * size > radius)
         return (squared > goal) & (curvature > 0) & near & (count < max_steps)
 
     def improve(state: Any) -> Any:
@@ -114,7 +116,6 @@ def conjugate_gradients(
         turned = combine((1, r), (left / squared, p))
         return x, r, turned, left, bend / dot(p, p), count + 1
 
-    squared = dot(residual, residual)
     state = start, residual, residual, squared, jnp.ones_like(squared), 0
     x, _, _, squared, curvature, _ = jax.lax.while_loop(unfinished, improve, state)
     return Solution(combine((size, x)), squared <= goal, curvature)

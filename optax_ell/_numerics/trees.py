@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from optax_ell._numerics.checks import nan_unless
 from optax_ell._numerics.norm import norm_dtype, widen
 
 
@@ -82,7 +83,7 @@ def all_finite(tree: Any) -> jax.Array:
 
 def count_changes(new: Any, old: Any) -> jax.Array:
     """About how many entries differ, or NaN if `new` is not finite. It takes one pass."""
-    one = lambda a, b: jnp.where(jnp.isfinite(a), (a != b).astype(jnp.float32), jnp.nan)
+    one = lambda a, b: nan_unless(jnp.isfinite(a), (a != b).astype(jnp.float32))
     sums = map(jnp.sum, jax.tree.leaves(jax.tree.map(one, new, old)))
     return sum(sums, jnp.zeros((), jnp.float32))
 
