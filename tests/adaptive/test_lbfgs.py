@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 
 import optax_ell as oe
-from optax_ell._adaptive.memory import Memory
+from optax_ell._adaptive.lbfgs.memory import Memory
 from optax_ell._adaptive.secant import Pair
 from tests.adaptive.runs import evaluations, run
 

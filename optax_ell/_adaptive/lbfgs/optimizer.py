@@ -9,8 +9,8 @@ import numpy as np
 import optax
 
 from optax_ell._adaptive.inputs import searching
+from optax_ell._adaptive.lbfgs.memory import Memory
 from optax_ell._adaptive.local_ell import end_curvature, fit_exponent, stretch
-from optax_ell._adaptive.memory import Memory
 from optax_ell._adaptive.point import Point
 from optax_ell._adaptive.search import Trial, search
 from optax_ell._adaptive.secant import Outcome, next_pair

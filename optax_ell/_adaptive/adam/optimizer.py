@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from optax_ell._adaptive.adam.probe import Reach, probe, rescale
+from optax_ell._adaptive.adam.stride import Persistence, stride
+from optax_ell._adaptive.adam.typical import Typical
 from optax_ell._adaptive.inputs import bind_loss
-from optax_ell._adaptive.probe import Reach, probe, rescale
-from optax_ell._adaptive.stride import Persistence, stride
-from optax_ell._adaptive.typical import Typical
 from optax_ell._numerics.checks import check_real
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm
