@@ -7,9 +7,12 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_ell._findings import Finding, Notes, advise, describe
+from optax_ell._interface import SearchState
 from optax_ell._numerics.checks import is_readable
 
 
@@ -20,7 +23,8 @@ class Status(enum.IntEnum):
         CONVERGED: The gradient norm is at most `tol`; with no `tol`, this is a minimum.
         MAX_STEPS: The steps ran out first.
         NON_FINITE: A value, gradient or parameter was NaN or infinite.
-        STALLED: The parameters stopped changing, and the run has not converged.
+        STALLED: The run can make no more progress, and has not converged.
+        STOPPED: The user's `stop` test was met.
 
     >>> import optax_ell as oe
     >>> result = oe.minimize(abs, 1.0, oe.ell_gd(oe.Constant(1e30)), max_steps=5)
@@ -32,14 +36,14 @@ class Status(enum.IntEnum):
     MAX_STEPS = 1
     NON_FINITE = 2
     STALLED = 3
+    STOPPED = 4
 
 
 _MESSAGES = {
     Status.CONVERGED: "The gradient norm is within `tol`.",
     Status.MAX_STEPS: (
         "The steps ran out. Raise `max_steps`, or resume by passing this result as "
-        "`params`. If progress is slow, centre and scale the features, or use float64; "
-        "`fun` may also have no minimum."
+        "`params`."
     ),
     Status.NON_FINITE: (
         "A step gave a non-finite value, gradient or parameter; this is the last good "
@@ -47,23 +51,16 @@ _MESSAGES = {
         "learning rate, or an optimizer that learns ℓ. Or the data is bad: remove its "
         "NaNs, or skip such batches with `optax.apply_if_finite`."
     ),
-    Status.STALLED: (
-        "The run stalled, and no minimum could be confirmed here. If you passed `tol`, "
-        "leave it out: a minimum that rounding hides is then recognised. Otherwise use "
-        "float64, which cures rounding from raw features and from terms of `fun` that "
-        "cancel. If that fails too, start elsewhere: `fun` may be flat, non-smooth or at a "
-        "saddle here. Too large an ℓ also stalls, as does an optimizer that freezes or "
-        "decays parameters."
-    ),
+    Status.STALLED: "The run stalled.",
+    Status.STOPPED: "`stop` ended the run. To go on, pass this result as `params`.",
 }
-_AT_THE_LIMIT = (
-    "This is a minimum, as nearly as the dtype allows: rounding keeps the gradient from "
-    "falling further. For more digits, use float64."
+_ABOVE_TOL = (
+    "The gradient norm is still above `tol`. Leave `tol` out, and the run says why, or "
+    "recognises a minimum that rounding hides."
 )
-_BAD_START = (
-    "The start has a non-finite value, gradient or parameter, so no step was taken. "
-    "Choose `params` inside the domain of `fun`, where it is differentiable, check the "
-    "data for NaNs, or use float64 if it overflows."
+_NO_SEARCH = (
+    "Too large an ℓ or too small a rate also stalls a run, as does an optimizer that "
+    "freezes or decays parameters."
 )
 _ROSE = (
     "The value ended above its start. Check that the chain negates the gradient exactly "
@@ -77,14 +74,14 @@ _ALL_STEPS_TAKEN = (
 )
 _STOCHASTIC_STALL = (
     "The run stalled: its updates are zero or lost in rounding. If a schedule has reached "
-    "0, start from `result.params` with a new one. Otherwise use a smaller ℓ, a larger "
-    "learning rate or float64."
+    "0, start from `result.params` with a new one. Otherwise use a smaller ℓ or a "
+    "larger learning rate."
 )
-_SKIPPED = " Some steps were skipped, as `opt_state` counts: check the data for NaNs."
+_SKIPPED = "Some steps were skipped, as `opt_state` counts: check the data for NaNs."
 
 
 class Iterate(NamedTuple):
-    """One point of a run, as `record` and `best_by` see it.
+    """One point of a run, as `record`, `stop` and `best_by` see it.
 
     Attributes:
         params: The parameters after `num_steps` steps.
@@ -135,10 +132,12 @@ class Result:
     Attributes:
         params: The last good point.
         value: The objective at `params`.
-        grad_norm: The gradient norm at `params`.
+        grad_norm: The gradient norm at `params`, less the entries that a bound holds.
         num_steps: The steps that led to `params`, including those before a resume.
         status: A `Status`, as an integer array.
         success: Whether `status` is `CONVERGED`.
+        flat: Whether this is a success at which `fun` does not pin down some direction,
+            at this precision. It is False where no review ran, as with a `tol`.
         message: Why the run ended and what to try next. Not available under `jit`.
         opt_state: The optimizer's state at `params`.
         trace: `trace.value` and `trace.grad_norm` have `max_steps + 1` entries; entry
@@ -165,7 +164,7 @@ class Result:
     aux: Any
     best: Iterate | None
     _pauses: Pauses
-    _bad_start: jax.Array
+    _bad_start: jax.Array  # All of the `Notes`. Checkpoints know the leaf by this name.
     _start_norm: jax.Array  # ‖params‖ at entry 0, for the audit's rounding allowance.
     stochastic: bool = dataclasses.field(metadata={"static": True})
 
@@ -174,32 +173,25 @@ class Result:
         return self.status == int(Status.CONVERGED)
 
     @property
+    def flat(self) -> jax.Array:
+        return self._notes.flat
+
+    @property
     def message(self) -> str:
-        codes = np.ravel(self.status)
-        texts = np.array([_MESSAGES[Status(code)] for code in codes], object)
-        if self.stochastic:
-            texts[codes == Status.MAX_STEPS] = _ALL_STEPS_TAKEN
-            texts[codes == Status.STALLED] = _STOCHASTIC_STALL
-            for name in ("num_skipped", "total_notfinite"):  # ell_adam, apply_if_finite
-                for _, count in optax.tree.get_all_with_path(self.opt_state, name):
-                    if np.shape(count) == np.shape(self.status):
-                        texts[np.ravel(count) > 0] += _SKIPPED
-        else:
-            start = np.ravel(self.trace.value[..., 0]).astype(float)
-            rose = np.ravel(self.value) > start + 0.01 * np.abs(start)
-            texts[rose & (codes == Status.MAX_STEPS)] = _ROSE
-            paused = np.ravel(self._pauses.current) > 0
-            texts[paused & (codes == Status.CONVERGED)] = _AT_THE_LIMIT
-        idle = np.ravel(self.num_steps == self.trace.first_step)
-        texts[idle] += " No step was taken."
-        texts[np.ravel(self._bad_start)] = _BAD_START
+        lanes = _Lane.of(self)
         if not np.ndim(self.status):
-            return str(texts[0])
-        groups = Counter(zip(codes.tolist(), texts, strict=True))
+            return _explain(self, lanes[0])
+        groups: Counter[tuple[Status, str]] = Counter()
+        for lane, count in Counter(lanes).items():
+            groups[Status(lane.status), _explain(self, lane)] += count
         return "\n".join(
-            f"{count} × {Status(code).name}: {text}"
-            for (code, text), count in sorted(groups.items())
+            f"{count} × {status.name}: {text}"
+            for (status, text), count in sorted(groups.items())
         )
+
+    @property
+    def _notes(self) -> Notes:
+        return Notes.decode(self._bad_start)
 
     def __repr__(self) -> str:
         if not is_readable(self, self.status):
@@ -217,3 +209,61 @@ class Result:
             line, 88, initial_indent="  ", subsequent_indent="  "
         )
         return "\n".join([f"Result({head})", *map(wrap, self.message.splitlines())])
+
+
+class _Lane(NamedTuple):
+    """What the message of one lane depends on."""
+
+    status: int
+    notes: Notes
+    rose: bool
+    skipped: bool
+    paused: bool
+    idle: bool
+
+    @classmethod
+    def of(cls, result: Result) -> list["_Lane"]:
+        first = np.asarray(result.trace.value[..., 0]).astype(float)
+        skipped = np.zeros(np.shape(result.status), bool)
+        for name in ("num_skipped", "total_notfinite"):  # ell_adam, apply_if_finite
+            for _, count in optax.tree.get_all_with_path(result.opt_state, name):
+                if np.shape(count) == skipped.shape:
+                    skipped |= np.asarray(count) > 0
+        columns = (
+            np.asarray(result.value) > first + 0.01 * np.abs(first),
+            skipped,
+            result._pauses.current > 0,
+            result.num_steps == result.trace.first_step,
+        )
+        listed = lambda arrays: zip(*(np.ravel(x).tolist() for x in arrays), strict=True)
+        rows = np.ravel(result.status).tolist(), listed(result._notes), listed(columns)
+        return [cls(s, Notes(*n), *rest) for s, n, rest in zip(*rows, strict=True)]
+
+
+def _explain(result: Result, lane: _Lane) -> str:
+    status, notes, params = Status(lane.status), lane.notes, result.params
+    if isinstance(params, optax.LookaheadParams):
+        params = params.fast
+    has_float64 = all(jnp.finfo(x.dtype).bits == 64 for x in jax.tree.leaves(params))
+    found = lambda notes: describe(notes, params, np.ndim(result.status), has_float64)
+    if notes.finding in (Finding.BAD_START, Finding.CROSSED_BOUNDS):
+        return found(notes)
+
+    parts, stalled = [_MESSAGES[status]], status == Status.STALLED
+    if result.stochastic:
+        if status == Status.MAX_STEPS:
+            parts = [_ALL_STEPS_TAKEN]
+        if stalled:
+            parts = [advise(_STOCHASTIC_STALL, "Or use float64.", has_float64)]
+        parts += [_SKIPPED] * lane.skipped
+    elif status == Status.MAX_STEPS and lane.rose:
+        parts = [_ROSE]
+    elif status == Status.CONVERGED and notes.finding != Finding.UNREVIEWED:
+        parts = [found(notes)]
+    elif status == Status.CONVERGED and lane.paused:  # As format 0.2 noted it.
+        parts = [found(Notes(Finding.NOISY_MINIMUM))]
+    else:
+        parts += [found(notes)] if notes.finding else [_ABOVE_TOL] * stalled
+        if stalled and notes.finding in (Finding.UNREVIEWED, Finding.STEP):
+            parts += [_NO_SEARCH] * (not isinstance(result.opt_state, SearchState))
+    return " ".join(parts + ["No step was taken."] * lane.idle)

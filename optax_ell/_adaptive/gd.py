@@ -14,6 +14,7 @@ from optax_ell._adaptive.local_ell import fit_exponent, mean_step, stretch
 from optax_ell._adaptive.point import Point
 from optax_ell._adaptive.search import Trial, search
 from optax_ell._adaptive.secant import Outcome, Pair, next_pair
+from optax_ell._interface import SearchState
 from optax_ell._numerics.norm import norm_dtype
 from optax_ell._numerics.trees import cast_like, combine, divide, dot, tree_where
 
@@ -23,6 +24,7 @@ _GROWTH = 4.0
 _STEEP = 0.9
 
 
+@SearchState.register
 class AdaptiveEllState(NamedTuple):
     """The state of `adaptive_ell_gd`. Call `state.ell(s)` for the learned ℓ.
 

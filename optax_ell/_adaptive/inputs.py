@@ -11,6 +11,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._adaptive.point import Point
+from optax_ell._interface import VectorOptimizer
 from optax_ell._numerics.checks import is_numeric
 from optax_ell._numerics.forward_only import forward_only
 
@@ -70,4 +71,4 @@ def searching(
         point = Point.of(fun, state, updates, params, value, grad)
         return forward_only(step(point, state), no_reverse)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return VectorOptimizer(init, update)

@@ -55,7 +55,7 @@ class Rows:
     """Batches of rows drawn i.i.d. from arrays."""
 
     def __init__(self, data: chex.ArrayTree, batch_size: int) -> None:
-        self._data, self._batch_size = data, batch_size
+        self._data, self.batch_size = data, batch_size
         self._num_rows = len(jax.tree.leaves(data)[0])
 
     def order(self, key: jax.Array, step: jax.Array, previous: Any = None) -> Any:
@@ -85,13 +85,13 @@ class Epochs(Rows):
     """Batches cut from a new permutation each epoch; the remainder is left out."""
 
     def order(self, key: jax.Array, step: jax.Array, previous: Any = None) -> Any:
-        epoch, place = jnp.divmod(step, self._num_rows // self._batch_size)
+        epoch, place = jnp.divmod(step, self._num_rows // self.batch_size)
         rows = jnp.arange(self._num_rows, dtype=jnp.int32)
         permute = lambda: jax.random.permutation(jax.random.fold_in(key, epoch), rows)
         return permute() if previous is None else lazy_where(place == 0, permute, previous)
 
     def draw(self, key: jax.Array, step: Any, order: Any, first: Any, size: int) -> Any:
-        offset = step % (self._num_rows // self._batch_size) * self._batch_size
+        offset = step % (self._num_rows // self.batch_size) * self.batch_size
         return self._take(jax.lax.dynamic_slice_in_dim(order, offset + first, size))
 
 
@@ -99,7 +99,7 @@ class Sampler:
     """Batches drawn by a user's `sample(key, size)` or `sample(key)`."""
 
     def __init__(self, sample: Callable[..., Any], batch_size: int) -> None:
-        self._sample, self._batch_size = sample, batch_size
+        self._sample, self.batch_size = sample, batch_size
         self._takes_size = not _accepts(sample, 1)
         if self._takes_size and not _accepts(sample, 2):
             raise TypeError(
@@ -113,13 +113,13 @@ class Sampler:
         return self.draw_check(key, first, size)
 
     def check_size(self, check_every: int | None) -> int:
-        size = (check_every or _DRAWS_PER_CHECK) * self._batch_size
+        size = (check_every or _DRAWS_PER_CHECK) * self.batch_size
         if check_every and size >= 2**31:
             raise ValueError(
                 f"A check would draw `check_every` × `batch_size` = {size:,} rows, and "
                 "the limit is 2³¹ − 1. Lower `check_every`."
             )
-        return min(size, (2**31 - 1) // self._batch_size * self._batch_size)
+        return min(size, (2**31 - 1) // self.batch_size * self.batch_size)
 
     def draw_check(self, key: jax.Array, first: Any, size: int) -> Any:
         key = jax.random.fold_in(key, first)

@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_ell._drivers.problem import shapes_of
-from optax_ell._numerics.checks import inexact_dtype
+from optax_ell._numerics.checks import inexact_dtype, shapes_of
 from optax_ell._numerics.norm import norm_dtype, widen
 
 

@@ -12,7 +12,7 @@ from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import tree_where
 from optax_ell._result import Iterate, Result, Trace
 
-Complete = Callable[[Iterate], Iterate]
+Show = Callable[[Iterate], Iterate]  # From a point of the loop to what a user sees.
 
 
 class _Sample(NamedTuple):
@@ -21,6 +21,7 @@ class _Sample(NamedTuple):
     record: Any
     best: Iterate | None
     score: jax.Array | None
+    stop: jax.Array | None
 
 
 class History(NamedTuple):
@@ -32,28 +33,34 @@ class History(NamedTuple):
 
     @classmethod
     def begin(
-        cls, settings: Settings, complete: Complete, point: Iterate, start: Any
+        cls, settings: Settings, show: Show, point: Iterate, start: Any
     ) -> "History":
-        earlier = _Sample(None, None, None)
+        earlier = _Sample(None, None, None, None)
         if settings.best_by and isinstance(start, Result) and start.best is not None:
-            earlier = _Sample(None, start.best, jnp.asarray(settings.best_by(start.best)))
-        sample = _sample(settings, complete, point, earlier)
+            score = jnp.asarray(settings.best_by(start.best))
+            earlier = earlier._replace(best=start.best, score=score)
+        sample = _sample(settings, show, point, earlier)
         figures = _repeat((point.value, point.grad_norm), settings.max_steps + 1)
         records = _repeat(sample.record, settings.max_steps // settings.record_every + 1)
         trace = Trace(figures[0], figures[1], records, point.num_steps)
         return cls(trace, sample, tree_norm(point.params).value)
 
+    @property
+    def stop(self) -> jax.Array:
+        """Whether the user's `stop` held when it was last tried."""
+        return jnp.zeros((), bool) if self.sample.stop is None else self.sample.stop
+
     def add(
-        self, settings: Settings, complete: Complete, point: Iterate, step: Any, active: Any
+        self, settings: Settings, show: Show, point: Iterate, step: Any, active: Any
     ) -> "History":
         """Enters `point` at `step`, which is later than its own if that step failed."""
         *figures, records, first_step = self.trace
         index, sample = step - first_step, self.sample
         figures = _store(figures, [point.value, point.grad_norm], index)
-        if settings.record is not None or settings.best_by is not None:
+        if settings.watched:
             row, rest = jnp.divmod(index, settings.record_every)
             due = active & (rest == 0) & (index <= settings.max_steps)
-            sample = self._sample_if(due, settings, complete, point)
+            sample = self._sample_if(due, settings, show, point)
             stored = jax.tree.map(lambda x: x.at[row].get(mode="clip"), records)
             records = _store(records, tree_where(due, sample.record, stored), row)
         return self._replace(
@@ -61,30 +68,40 @@ class History(NamedTuple):
         )
 
     def close(
-        self, settings: Settings, complete: Complete, point: Iterate
+        self, settings: Settings, show: Show, point: Iterate
     ) -> tuple[Trace, Iterate | None]:
         """The trace, in which the last point repeats after a stop, and the best point."""
         *figures, records, first_step = self.trace
         index, every = point.num_steps - first_step, settings.record_every
         unseen = (index % every != 0) | (index < settings.max_steps)
-        sample = self._sample_if(unseen, settings, complete, point)
+        sample = self._sample_if(unseen, settings, show, point)
         figures = _fill(figures, [point.value, point.grad_norm], index)
         records = _fill(records, sample.record, -(-index // every))
         return Trace(figures[0], figures[1], records, first_step), sample.best
 
     def _sample_if(
-        self, due: jax.Array, settings: Settings, complete: Complete, point: Iterate
+        self, due: jax.Array, settings: Settings, show: Show, point: Iterate
     ) -> _Sample:
-        sample = lambda: _sample(settings, complete, point, self.sample)
+        sample = lambda: _sample(settings, show, point, self.sample)
         return lazy_where(due, sample, self.sample)
 
 
 def _sample(
-    settings: Settings, complete: Complete, point: Iterate, last: _Sample
+    settings: Settings, show: Show, point: Iterate, last: _Sample
 ) -> _Sample:
-    record = best = score = None
+    record = best = score = stop = None
+    if not settings.watched:
+        return last
+    point = show(point)
     if settings.record is not None:
-        record = jax.tree.map(jnp.asarray, settings.record(complete(point)))
+        record = jax.tree.map(jnp.asarray, settings.record(point))
+    if settings.stop is not None:
+        stop = jnp.asarray(settings.stop(point))
+        if stop.ndim or stop.dtype != bool:
+            raise TypeError(
+                "`stop` must return one bool, as `lambda it: it.value < 0.1` does; got "
+                f"{stop.dtype} of shape {stop.shape}."
+            )
     if settings.best_by is not None:
         best, score = point, jnp.asarray(settings.best_by(point))
         if score.ndim:
@@ -92,7 +109,7 @@ def _sample(
         if last.score is not None:
             better = (score < last.score) | jnp.isnan(last.score)
             best, score = tree_where(better, (best, score), (last.best, last.score))
-    return _Sample(record, best, score)
+    return _Sample(record, best, score, stop)
 
 
 def _repeat(row: Any, count: int) -> Any:

@@ -2,26 +2,32 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 import optax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_ell._adaptive.lbfgs import EllLbfgsState, ell_lbfgs
-from optax_ell._drivers import deterministic
-from optax_ell._drivers.derivatives import replay, with_derivative_of
-from optax_ell._drivers.deterministic import (
-    DEFAULT_TOL,
-    FIRST_REACH,
-    LATER_REACH,
-    Deterministic,
+from optax_ell._adaptive.lbfgs import ell_lbfgs
+from optax_ell._drivers import loop
+from optax_ell._drivers.compiled import call_compiled
+from optax_ell._drivers.objective import Objective
+from optax_ell._drivers.problem import (
+    as_args,
+    as_loss,
+    close_loss,
+    each_position,
+    position,
 )
-from optax_ell._drivers.implicit import as_solution
-from optax_ell._drivers.problem import as_loss, first_accepted, forms_of_args
-from optax_ell._drivers.settings import Settings
+from optax_ell._drivers.review import Review
+from optax_ell._drivers.settings import Settings, check_bounds, check_tol, params_of
+from optax_ell._numerics.box import Box
+from optax_ell._numerics.checks import check_flag
 from optax_ell._result import Iterate, Result
+from optax_ell._solution.implicit import as_minimum
+from optax_ell._solution.local import derivatives
 
 
 def minimize(
@@ -31,6 +37,8 @@ def minimize(
     *,
     max_steps: int = 5000,
     tol: ArrayLike | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    stop: Callable[[Iterate], ArrayLike] | None = None,
     args: Sequence[Any] = (),
     has_aux: bool = False,
     record: Callable[[Iterate], Any] | None = None,
@@ -42,8 +50,8 @@ def minimize(
 
     Each step evaluates `fun` and its gradient once, or not at all where a line search
     at the end of the chain has stored them. The result is always the last point with a
-    finite value and gradient. The call works under `jit` and `vmap`; without `jit`
-    around it, each call compiles anew.
+    finite value and gradient. The call works under `jit`, `vmap` and `grad`. A bare
+    call compiles only if no recent one has computed the same thing.
 
     Args:
         fun: Returns a real scalar, or (scalar, aux) if `has_aux`.
@@ -53,57 +61,68 @@ def minimize(
         max_steps: The most steps that this call takes, up to 1e8. It can't be traced.
         tol: Stop once the gradient norm is at most this; 0 runs every step. By default
             a run succeeds only at a local minimum, whatever the scale of `fun`.
+        bounds: `(lower, upper)`, each None, a scalar, or a pytree like `params` or a
+            prefix of it. `fun` is evaluated only within them, and the start is clipped.
+        stop: A traced test on an `Iterate`, which ends the run as `Status.STOPPED`.
         args: Further arguments to `fun`.
         has_aux: Whether `fun` has a second output, to be kept as `Result.aux`.
         record: Maps an `Iterate` to any pytree, stacked in `trace.records`.
-        record_every: Record the start and then every so many steps.
+        record_every: Call `record` and `stop` at the start and every so many steps.
         progress: Show a tqdm bar. Needs the `progress` extra.
         implicit_diff: Differentiate the minimum, not the steps that led to it, with
-            respect to `args` and what `fun` closes over. The derivative is NaN unless
-            the run has converged to an isolated minimum.
+            respect to `args`, `bounds` and what `fun` closes over. At a flat minimum it
+            is the least-norm derivative, and for a run that failed it is NaN.
 
     >>> import jax, jax.numpy as jnp, optax_ell as oe
     >>> barrier = lambda x, width=0.1: -jnp.log(x) - jnp.log(width - x)
     >>> result = oe.minimize(barrier, 1e-7)
     >>> print(result.success, f"{result.params:.4f}")
     True 0.0500
+    >>> print(oe.minimize(barrier, 1e-7, bounds=(None, 0.03125)).params)
+    0.03125
     >>> solve = lambda w: oe.minimize(barrier, 1e-7, args=(w,), implicit_diff=True).params
     >>> print(f"{jax.grad(solve)(0.1):.3f}")
     0.500
     """
-    loss = as_loss(fun, has_aux)
+    # Check.
     settings = Settings(
         optimizer=ell_lbfgs() if optimizer is None else optimizer,
         max_steps=max_steps,
-        tol=DEFAULT_TOL if tol is None else tol,
         record=record,
         record_every=record_every,
+        stop=stop,
         progress=progress,
     )
-
+    if tol is not None:
+        check_tol(tol)
+    implicit_diff = check_flag("implicit_diff", implicit_diff)
     start = settings.check_start(params)
-    reach = None if tol is not None else _first_reach(settings.optimizer, start)
+    box = check_bounds(bounds, start)
+    loss = close_loss(as_loss(fun, has_aux), position(params_of(start)), as_args(args))
 
-    def objective(args: tuple[Any, ...]) -> Deterministic:
-        bound = lambda x: loss(x, *args)
-        return Deterministic(bound, has_aux, settings.optimizer, settings.tol)
+    # Run, with a review of each point at which the run stops.
+    def run(*inputs: Any) -> Result:
+        loss, start, box, tol = jax.lax.stop_gradient(inputs) if implicit_diff else inputs
+        objective = Objective(loss, settings, start, box, tol)
+        result = loop.run(objective, start, Review(objective, box, start))
+        return _as_solution(inputs[0], inputs[2], result) if implicit_diff else result
 
-    def run(start: Any, args: tuple[Any, ...]) -> Result:
-        return deterministic.run(objective(args), settings, start, reach)
-
-    def twin(result: Result, start: Any, args: tuple[Any, ...]) -> Result:
-        if implicit_diff:
-            return as_solution(objective(args).loss, result)
-        wary = dataclasses.replace(objective(args), trusting=False)
-        return replay(wary, settings, start, result)
-
-    solve = partial(with_derivative_of, twin, run, start)
-    return first_accepted(partial(solve, form) for form in forms_of_args(args))
+    # The default run calls no function of the user's but the loss.
+    plain = optimizer is None and not settings.watched and settings.bar is None
+    summary = _summarize, (settings.max_steps, implicit_diff)
+    tol = tol if tol is None or isinstance(tol, jax.Array) else np.asarray(tol, float)
+    return call_compiled(run, loss, start, box, tol, summary=summary if plain else None)
 
 
-def _first_reach(optimizer: optax.GradientTransformation, start: Any) -> float:
-    """More digits cost `ell_lbfgs` a few steps, and other optimizers thousands."""
-    params = start.params if isinstance(start, Result) else start
-    is_ours = lambda state: isinstance(state, EllLbfgsState)
-    states = jax.tree.leaves(jax.eval_shape(optimizer.init, params), is_ours)
-    return LATER_REACH if any(map(is_ours, states)) else FIRST_REACH
+def _summarize(loss: Partial, start: Any, *rest: Any) -> Any:
+    """The inputs of a run, and everything that it asks of the loss."""
+    return start, rest, derivatives(loss, position(params_of(start)))
+
+
+def _as_solution(loss: Partial, box: Box | None, result: Result) -> Result:
+    """`result`, whose `params`, `value` and `aux` follow the minimum as the loss moves."""
+    result = jax.lax.stop_gradient(result)
+    x = as_minimum(loss, box, position(result.params), result.value, result.success)
+    value, aux = loss(x)
+    params = each_position(lambda _: x, result.params)
+    return dataclasses.replace(result, params=params, value=value, aux=aux)

@@ -1,21 +1,30 @@
 """What the drivers need to know about Optax's optimizers."""
 
-from collections.abc import Callable
+import inspect
 from functools import partial
 from typing import Any
 
 import jax
 import optax
 
-from optax_ell._drivers.problem import first_accepted
+from optax_ell._interface import DriverLoss, SearchState
+from optax_ell._numerics.checks import first_accepted
 from optax_ell._result import Iterate
+
+_BACKTRACKING = optax.ScaleByBacktrackingLinesearchState
+_OPTAX_SEARCHES = optax.ScaleByZoomLinesearchState, _BACKTRACKING
 
 
 def call_update(
-    optimizer: Any, point: Iterate, grad: optax.Updates, value_fn: Callable[..., jax.Array]
+    optimizer: Any, point: Iterate, grad: optax.Updates, value_fn: DriverLoss
 ) -> tuple[optax.Updates, optax.OptState]:
     """Calls `update` with the keywords that it wants, which no signature can tell."""
-    usual = {"value": point.value, "grad": grad, "value_fn": value_fn}
+    # Optax's searches know no bounds, and must not count on an entry that one holds.
+    if value_fn.box is not None and _holds(point.opt_state, _OPTAX_SEARCHES):
+        grad = value_fn.box.free(point.params, grad)
+    # Backtracking conjugates `grad` itself.
+    slope = optax.tree.conj(grad) if _holds(point.opt_state, _BACKTRACKING) else grad
+    usual = {"value": point.value, "grad": slope, "value_fn": value_fn}
     grad_fn = lambda params, _: optax.tree.conj(jax.grad(value_fn)(params))
     offers = [
         usual,
@@ -23,22 +32,31 @@ def call_update(
         {"grad_fn": grad_fn},  # contrib.sam
         {},
     ]
+    if len(inspect.signature(optimizer.update).parameters) == 3:  # It may take none.
+        offers.insert(0, offers.pop())
     update = partial(optimizer.update, grad, point.opt_state, point.params)
     return first_accepted(partial(update, **keywords) for keywords in offers)
 
 
-def final_line_search(optimizer: Any, state: Any, dtype: Any) -> Any:
+def has_line_search(state: optax.OptState) -> bool:
+    return _holds(state, (SearchState, *_OPTAX_SEARCHES))
+
+
+def stored_evaluation(state: optax.OptState, dtype: Any, bounded: bool) -> Any:
     """The state of a line search that should hold the new point's value and gradient.
 
-    Only the last link of a chain qualifies, and only Optax's and our own: any other may
-    have evaluated another point. A wrapper inside a chain still goes unseen here.
+    Only the last link of a chain qualifies. A wrapper that alters the update goes unseen
+    here, so the review evaluates the last point anew.
     """
     while type(state) is tuple and state:
         state = state[-1]
-    owners = getattr(optimizer.update, "__module__", None) or "", type(state).__module__
-    if any(owner.partition(".")[0] not in ("optax", "optax_ell") for owner in owners):
+    trusted = SearchState if bounded else (SearchState, *_OPTAX_SEARCHES)
+    search: Any = state if isinstance(state, trusted) else None
+    if search is None or search.grad is None:
         return None
-    value, grad = getattr(state, "value", None), getattr(state, "grad", None)
-    if grad is None or not isinstance(value, jax.Array):
-        return None
-    return state if value.dtype.itemsize >= dtype.itemsize else None
+    return search if search.value.dtype.itemsize >= dtype.itemsize else None
+
+
+def _holds(state: optax.OptState, kinds: Any) -> bool:
+    matches = lambda x: isinstance(x, kinds)
+    return any(map(matches, jax.tree.leaves(state, matches)))

@@ -1,20 +1,22 @@
 """Turns what users pass as `fun`, `params` and `args` into what a loop needs."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_ell._drivers.tables import array_forms, is_table
-from optax_ell._numerics.checks import inexact_dtype, is_eager, is_numeric
+from jax.tree_util import Partial
+
+from optax_ell._drivers.compiled import split_arrays
+from optax_ell._drivers.tables import choose_layout
+from optax_ell._numerics.checks import check_flag, inexact_dtype, is_numeric, shapes_of
+from optax_ell._numerics.closures import close
 from optax_ell._result import Result
 
 Loss = Callable[..., tuple[jax.Array, Any]]
-T = TypeVar("T")
-_REFUSALS = TypeError, ValueError, LookupError, AttributeError, NotImplementedError
 
 
 class Evaluation(NamedTuple):
@@ -45,6 +47,7 @@ def as_loss(fun: Any, has_aux: bool) -> Loss:
     """Wraps `fun` to return (value, aux), and to complain if it can't be minimized."""
     if not callable(fun):
         raise TypeError(f"`fun` must be the function to minimize, got {fun!r}.")
+    has_aux = check_flag("has_aux", has_aux)
 
     def loss(*args: Any) -> tuple[jax.Array, Any]:
         output = fun(*args)
@@ -77,61 +80,35 @@ def differentiate(loss: Loss, params: optax.Params, *args: Any) -> Evaluation:
     return Evaluation(value, optax.tree.conj(grad), aux)
 
 
-def forms_of_args(args: Any) -> Iterator[tuple[Any, ...]]:
-    """Yields `args` as they are and then, if they hold pandas objects, as arrays."""
+def as_args(args: Sequence[Any]) -> tuple[Any, ...]:
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"`args` must be a tuple, got a {type(args).__name__}. Write `args=(x,)`."
         )
-    yield tuple(args)
-    if any(map(is_table, jax.tree.leaves(args))):
-        yield from array_forms("args", tuple(args))
+    return tuple(args)
 
 
-def first_accepted(calls: Iterable[Callable[[], T]]) -> T:
-    """The result of the first call that traces, or else the first call's error."""
-    errors: list[Exception] = []
-    for call in calls:
-        try:
-            return call()
-        except _REFUSALS as error:
-            errors.append(error)
-    first, *others = errors
-    for text in sorted({repr(error) for error in others} - {repr(first)}):
-        first.add_note(f"Called another way, it raised {text[:300]}")
-    raise first
+def close_loss(loss: Loss, params: optax.Params, args: tuple[Any, ...]) -> Partial:
+    """`loss` as a function of the parameters alone, and as a pytree of all its arrays."""
 
+    def closed(args: tuple[Any, ...]) -> Partial:
+        merge, arrays = split_arrays(args)
+        bound = close(lambda arrays, x: loss(x, *merge(arrays)), arrays, params)
+        return Partial(lambda bound, arrays, x: bound(arrays, x), bound, arrays)
 
-def call_compiled(function: Callable[..., Any], *inputs: Any) -> Any:
-    """Calls `function` under `jit`, with arrays as arguments and all else as it is.
+    def use(args: tuple[Any, ...]) -> Any:
+        return shapes_of(lambda: closed(args)(params))
 
-    Nothing is cached between calls, so a `fun` that reads a changed global is never
-    stale. Callers who want one compilation put their own `jit` around the run.
-    """
-    compiled, arrays = compile_for(function, *inputs)
-    return compiled(arrays)
-
-
-def compile_for(function: Callable[..., Any], *inputs: Any) -> tuple[Any, Any]:
-    """`function` as a jitted function of the arrays in `inputs`, and those arrays."""
-    leaves, structure = jax.tree.flatten(inputs)
-    is_array = lambda x: (
-        isinstance(x, jax.Array)
-        or (isinstance(x, np.ndarray) and x.dtype.kind not in "OSU")
-    )
-
-    def run(arrays: dict[int, jax.Array]) -> Any:
-        merged = (arrays.get(i, leaf) for i, leaf in enumerate(leaves))
-        return function(*jax.tree.unflatten(structure, merged))
-
-    return jax.jit(run), {i: x for i, x in enumerate(leaves) if is_array(x)}
-
-
-def shapes_of(compute: Callable[[], Any]) -> Any:
-    """Stand-ins for the result's arrays. With `jit` disabled, no loss sees a tracer."""
-    return compute() if is_eager() else jax.eval_shape(compute)
+    return closed(choose_layout("args", args, use, raw=True))
 
 
 def position(params: optax.Params) -> optax.Params:
     """Where `fun` is evaluated: `optax.lookahead` wants its fast parameters."""
     return params.fast if isinstance(params, optax.LookaheadParams) else params
+
+
+def each_position(function: Callable[[Any], Any], params: optax.Params) -> optax.Params:
+    """`function(params)`, or that of both the fast and the slow parameters."""
+    if isinstance(params, optax.LookaheadParams):
+        return optax.LookaheadParams(*map(function, params))
+    return function(params)

@@ -7,8 +7,6 @@ import jax
 from optax_ell._numerics.checks import import_extra
 from optax_ell._numerics.lanes import max_of_lanes
 
-_MAX_TICKS = 100
-
 
 class ProgressBar:
     """One bar for each execution of a run, or of a whole sweep.
@@ -21,11 +19,8 @@ class ProgressBar:
         self._max_steps = max_steps
         self._bar: Any = None
 
-    def tick(self, steps: jax.Array) -> None:
-        """Reports `steps` done, at most `_MAX_TICKS` times in a run."""
-        stride = -(-self._max_steps // _MAX_TICKS)
-        show = lambda: jax.debug.callback(self._show, steps, False)
-        jax.lax.cond(steps % stride == 0, show, lambda: None)
+    def show(self, steps: jax.Array) -> None:
+        jax.debug.callback(self._show, max_of_lanes(steps), False)
 
     def close(self, steps: jax.Array) -> None:
         jax.debug.callback(self._show, max_of_lanes(steps), True)

@@ -9,9 +9,10 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell._drivers.problem import as_params
+from optax_ell._drivers.problem import as_params, position
 from optax_ell._drivers.progress import ProgressBar
-from optax_ell._numerics.checks import check_count, check_real
+from optax_ell._numerics.box import Box
+from optax_ell._numerics.checks import check_count, check_flag, check_real
 from optax_ell._result import Iterate, Result
 
 _MAX_STEPS = 10**8  # The trace then takes 0.8 GB. A longer run can be resumed.
@@ -21,9 +22,9 @@ _MAX_STEPS = 10**8  # The trace then takes 0.8 GB. A longer run can be resumed.
 class Settings:
     optimizer: optax.GradientTransformation
     max_steps: int
-    tol: ArrayLike
     record: Callable[[Iterate], Any] | None
     record_every: int
+    stop: Callable[[Iterate], ArrayLike] | None
     progress: bool
     best_by: Callable[[Iterate], ArrayLike] | None = None
     bar: ProgressBar | None = dataclasses.field(init=False)
@@ -34,20 +35,24 @@ class Settings:
                 f"`optimizer` must be an Optax optimizer, got {self.optimizer!r}. Wrap "
                 "an ℓ as `ell_gd(ell)`, and call a factory, as in `adaptive_ell_gd()`."
             )
-        self.optimizer = optax.with_extra_args_support(self.optimizer)
         self.max_steps = check_count(
             "max_steps", self.max_steps, at_least=0, at_most=_MAX_STEPS
         )
         self.record_every = check_count("record_every", self.record_every, at_least=1)
-        check_real("tol", self.tol, at_least=0, hint="Use 0 to run every step.")
-        for name in ("record", "best_by"):
+        for name in ("record", "stop", "best_by"):
             function = getattr(self, name)
             if function is not None and not callable(function):
                 raise TypeError(
                     f"`{name}` must be a function of an `Iterate`, such as "
                     f"`lambda it: it.grad_norm`; got {function!r}."
                 )
-        self.bar = ProgressBar(self.max_steps) if self.progress and self.max_steps else None
+        shown = check_flag("progress", self.progress) and self.max_steps
+        self.bar = ProgressBar(self.max_steps) if shown else None
+
+    @property
+    def watched(self) -> bool:
+        """Whether a function of the user's looks at the iterates."""
+        return any(x is not None for x in (self.record, self.stop, self.best_by))
 
     def check_start(self, start: Any) -> Any:
         """Returns parameters as arrays, or a `Result` that can be resumed."""
@@ -62,3 +67,15 @@ class Settings:
                 "optimizers, start from `result.params`."
             )
         return start
+
+
+def check_tol(tol: ArrayLike) -> None:
+    check_real("tol", tol, at_least=0, hint="Use 0 to run every step.")
+
+
+def check_bounds(bounds: Any, start: Any) -> Box | None:
+    return None if bounds is None else Box.of(bounds, position(params_of(start)))
+
+
+def params_of(start: Any) -> optax.Params:
+    return start.params if isinstance(start, Result) else start

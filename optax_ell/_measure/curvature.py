@@ -1,21 +1,14 @@
 """Matrix-free measurement of the Hessian's spectral norm."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._drivers.problem import (
-    as_loss,
-    as_params,
-    call_compiled,
-    differentiate,
-    first_accepted,
-    forms_of_args,
-)
+from optax_ell._drivers.compiled import call_compiled
+from optax_ell._drivers.problem import as_args, as_loss, as_params, close_loss, differentiate
 from optax_ell._numerics.checks import check_count, check_key, nan_unless
 from optax_ell._numerics.norm import norm_dtype, tree_norm
 from optax_ell._numerics.trees import cast_like, combine, divide, dot, magnitude, widen_tree
@@ -47,19 +40,19 @@ def measure_curvature(
     >>> print(*(f"{x:.3f}" for x in norms))
     4.000 6.000
     """
-    loss = as_loss(fun, has_aux=False)
+    params, key = as_params(params), check_key(key)
+    loss = close_loss(as_loss(fun, has_aux=False), params, as_args(args))
     num_products = check_count("num_products", num_products, at_least=1, at_most=4096)
 
-    def measure(params: optax.Params, key: jax.Array, args: tuple[Any, ...]) -> Any:
-        grad_and_value = lambda x: differentiate(loss, x, *args)[1::-1]
+    def measure(loss: Any, params: optax.Params, key: jax.Array) -> Any:
+        grad_and_value = lambda x: differentiate(loss, x)[1::-1]
         grad, hessian, value = jax.linearize(grad_and_value, params, has_aux=True)
         start = widen_tree(optax.tree.random_like(key, params), norm_dtype(params))
         product = lambda v: cast_like(hessian(cast_like(v, params)), v)
         norms = tree_norm(grad).value, _spectral_norm(product, start, num_products)
         return tuple(nan_unless(jnp.isfinite(value), x) for x in norms)
 
-    call = partial(call_compiled, measure, as_params(params), check_key(key))
-    return first_accepted(partial(call, form) for form in forms_of_args(args))
+    return call_compiled(measure, loss, params, key)
 
 
 def _spectral_norm(product: Callable[[Any], Any], start: Any, count: int) -> jax.Array:

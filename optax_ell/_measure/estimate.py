@@ -1,7 +1,6 @@
 """Estimates ℓ from nothing but a loss function and a start."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,15 +10,11 @@ import optax
 
 from optax_ell._adaptive.gd import adaptive_ell_gd
 from optax_ell._drivers.minimize import minimize
-from optax_ell._drivers.problem import (
-    as_params,
-    call_compiled,
-    first_accepted,
-    forms_of_args,
-)
+from optax_ell._drivers.compiled import call_compiled
+from optax_ell._drivers.problem import as_args, as_loss, as_params, close_loss
 from optax_ell._measure.curvature import measure_curvature
 from optax_ell._measure.fit import check_fit_options, fit_ell
-from optax_ell._numerics.checks import check_key, is_traced
+from optax_ell._numerics.checks import check_flag, check_key, is_traced
 from optax_ell._result import Result, Status
 
 
@@ -62,18 +57,20 @@ def estimate_ell(
     2.0
     """
     check_fit_options(margin, rho)
+    return_points = check_flag("return_points", return_points)
+    params, key = as_params(params), check_key(key)
+    loss = close_loss(as_loss(fun, has_aux=False), params, as_args(args))
 
-    def descend(params: optax.Params, key: jax.Array, args: tuple[Any, ...]) -> Result:
+    def descend(loss: Any, params: optax.Params, key: jax.Array) -> Result:
+        fun = lambda x: loss(x)[0]
         measure = lambda x, step: measure_curvature(
-            fun, x, key=jax.random.fold_in(key, step), args=args, num_products=num_products
+            fun, x, key=jax.random.fold_in(key, step), num_products=num_products
         )
         record = lambda it: measure(it.params, it.num_steps)
         optimizer = _cautious(*measure(params, 0))
-        options: dict[str, Any] = {"max_steps": max_steps, "tol": 0.0, "args": args}
-        return minimize(fun, params, optimizer, record=record, **options)
+        return minimize(fun, params, optimizer, max_steps=max_steps, tol=0.0, record=record)
 
-    call = partial(call_compiled, descend, as_params(params), check_key(key))
-    result = first_accepted(partial(call, form) for form in forms_of_args(args))
+    result = call_compiled(descend, loss, params, key)
     if not is_traced(result.status):
         if result.status == Status.NON_FINITE:
             raise ValueError(result.message)

@@ -2,16 +2,20 @@
 
 import importlib
 import operator
+from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+T = TypeVar("T")
+# What JAX and Python raise when a function can't take what it is given.
+REFUSALS = TypeError, ValueError, LookupError, AttributeError, NotImplementedError
 _STATIC = (
-    "Pass a Python int: close over it, or mark it static with `static_argnames` in "
+    "Pass a Python value: close over it, or mark it static with `static_argnames` in "
     "`jax.jit` or `static_args` in `optax.inject_hyperparams`."
 )
 
@@ -136,3 +140,31 @@ def nan_unless(valid: jax.Array, x: jax.Array) -> jax.Array:
     """`x` where `valid`, else NaN, with no NaN constant for `jax_debug_nans` to trip on."""
     flag = valid.astype(x.dtype)
     return x * flag / flag
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Refuses what would be true merely by not being empty, as "no" is."""
+    if is_traced(value):
+        raise TypeError(f"`{name}` shapes the program, so it can't be traced. {_STATIC}")
+    if value is not None and not (is_numeric(value) or isinstance(value, np.bool_)):
+        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def first_accepted(calls: Iterable[Callable[[], T]]) -> T:
+    """The result of the first call that traces, or else the first call's error."""
+    errors: list[Exception] = []
+    for call in calls:
+        try:
+            return call()
+        except REFUSALS as error:
+            errors.append(error)
+    first, *others = errors
+    for text in sorted({repr(error) for error in others} - {repr(first)}):
+        first.add_note(f"Called another way, it raised {text[:300]}")
+    raise first
+
+
+def shapes_of(compute: Callable[[], Any]) -> Any:
+    """Stand-ins for the result's arrays. With `jit` disabled, no loss sees a tracer."""
+    return compute() if is_eager() else jax.eval_shape(compute)

@@ -29,11 +29,11 @@ def _mark_jvp(message: str, primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_batching.custom_vmap
-def _zero(x: jax.Array) -> jax.Array:
+def _laneless(x: jax.Array) -> jax.Array:
     """A zero that depends on `x` but has no lanes: `linear_call` can't be vmapped."""
     return jnp.zeros((), x.dtype)
 
 
-@_zero.def_vmap
-def _zero_vmap(size: int, batched: Any, x: jax.Array) -> tuple[jax.Array, bool]:
-    return _zero(x), False
+_zero = jax.custom_jvp(lambda x: _laneless(x))
+_zero.defjvp(lambda primals, tangents: (_zero(*primals), _zero(*tangents)))
+_laneless.def_vmap(lambda size, batched, x: (_zero(x), False))

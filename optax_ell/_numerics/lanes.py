@@ -12,7 +12,7 @@ T = TypeVar("T")
 @jax.custom_batching.custom_vmap
 def max_of_lanes(x: jax.Array) -> jax.Array:
     """The largest of the counts or flags `x`, across every enclosing `vmap`."""
-    return jnp.max(x, initial=x.dtype.type(0))
+    return jnp.max(x, initial=x.dtype.type(0)) if x.ndim else x
 
 
 @max_of_lanes.def_vmap

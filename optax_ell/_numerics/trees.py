@@ -10,6 +10,11 @@ from optax_ell._numerics.checks import nan_unless
 from optax_ell._numerics.norm import norm_dtype, widen
 
 
+def on_mesh(tree: Any) -> bool:
+    """Whether a leaf may be sharded. Under `jit`, an Auto mesh doesn't say which are."""
+    return any(not jax.typeof(x).sharding.mesh.empty for x in jax.tree.leaves(tree))
+
+
 def widen_tree(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda x: widen(jnp.asarray(x), dtype), tree)
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from optax_ell._ell.families import Ell, Family, check_ell
 from optax_ell._ell.step import Options, Scaled, check_options, integrate
+from optax_ell._interface import VectorOptimizer
 from optax_ell._numerics.checks import nan_unless
 from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm, widen
 from optax_ell._numerics.trees import tree_where
@@ -121,7 +122,7 @@ def scaled_step(
         state = ScaleByEllSmoothnessState(*seen)
         return scale_tree(step, updates), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return VectorOptimizer(init, update)
 
 
 def gamma_at(ell: Ell, norm: Norm, options: Options) -> Scaled:

@@ -14,6 +14,7 @@ from optax_ell._adaptive.local_ell import end_curvature, fit_exponent, stretch
 from optax_ell._adaptive.point import Point
 from optax_ell._adaptive.search import Trial, search
 from optax_ell._adaptive.secant import Outcome, next_pair
+from optax_ell._interface import SearchState
 from optax_ell._numerics.checks import check_count
 from optax_ell._numerics.norm import norm_dtype, tree_norm
 from optax_ell._numerics.trees import cast_like, divide, tree_where
@@ -24,6 +25,7 @@ _PATIENCE = 8  # Idle steps until a restart. The third time, the run has stalled
 _STALLED = 3 * _PATIENCE
 
 
+@SearchState.register
 class EllLbfgsState(NamedTuple):
     """The state of `ell_lbfgs`.
 

@@ -1,0 +1,94 @@
+"""The objective of a stochastic run, which has a new batch at every step."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_ell._drivers.batches import Rows, Sampler
+from optax_ell._drivers.chunks import check_averageable, mean_of_chunks
+from optax_ell._drivers.objective import Objective
+from optax_ell._drivers.problem import Evaluation, position
+from optax_ell._numerics.checks import is_eager
+from optax_ell._numerics.lanes import lazy_where
+from optax_ell._numerics.norm import tree_norm
+from optax_ell._numerics.trees import tree_where
+from optax_ell._result import Iterate
+
+# Independent streams of randomness, all derived from the user's key.
+_BATCH, _FUN, _ORDER, _CHECK = range(4)
+
+
+class MiniBatches(Objective):
+    """Takes a `loss(params, batch, key)`, and evaluates it `chunk_size` rows at a time."""
+
+    stochastic = True
+
+    def __init__(
+        self,
+        *objective: Any,
+        source: Rows | Sampler,
+        key: jax.Array,
+        chunk_size: int,
+        check_every: int | None,
+    ) -> None:
+        super().__init__(*objective)
+        self.source, self.keys, self.chunk_size = source, jax.random.split(key, 4), chunk_size
+        self.check_size = source.check_size(check_every)
+        self.check_every = check_every or -(-self.check_size // source.batch_size)
+
+    def order(self, step: jax.Array, previous: Any) -> Any:
+        return self.source.order(self.keys[_ORDER], step, previous)
+
+    def value(self, x: Any, step: jax.Array, order: Any) -> jax.Array:
+        chunk = lambda *rows: self._loss(x, *self._inputs(step, order, *rows))[0]
+        # This keeps its gradient in bounded memory.
+        if self.chunk_size < self.source.batch_size and not is_eager():
+            chunk = jax.checkpoint(chunk, static_argnums=(1,))
+        return mean_of_chunks(chunk, self.source.batch_size, self.chunk_size)
+
+    def evaluate(self, params: Any, step: Any = None, order: Any = None) -> Evaluation:
+        x = position(params)
+        chunk = lambda *rows: self._differentiate(x, *self._inputs(step, order, *rows))
+        return mean_of_chunks(chunk, self.source.batch_size, self.chunk_size)
+
+    def stored(self, point: Iterate) -> None:
+        return None
+
+    def judge(self, point: Iterate) -> tuple[Iterate, jax.Array]:
+        if self.tol is None:
+            return point, jnp.zeros((), bool)
+        draw_key, fun_key = jax.random.split(self._key(_CHECK, point.num_steps))
+
+        def chunk(first: Any, size: int) -> Any:
+            batch = self.source.draw_check(draw_key, first, size)
+            key = jax.random.fold_in(fun_key, first)
+            return self._differentiate(position(point.params), batch, key)[:2]
+
+        def check() -> tuple[jax.Array, jax.Array, jax.Array]:
+            value, grad = mean_of_chunks(chunk, self.check_size, self.chunk_size)
+            norm = tree_norm(self.free(point.params, grad)).value
+            met = (norm <= jnp.asarray(self.tol).astype(norm.dtype)) & jnp.isfinite(value)
+            return *tree_where(met, (value, norm), (point.value, point.grad_norm)), met
+
+        due = (point.num_steps % self.check_every == 0) & (jnp.asarray(self.tol) > 0)
+        unchecked = point.value, point.grad_norm, jnp.zeros((), bool)
+        value, norm, met = lazy_where(due, check, unchecked)
+        return point._replace(value=value, grad_norm=norm), met
+
+    def sample(self, params: optax.Params, size: int | None = None) -> Any:
+        """The user's loss and `aux` on the first rows of the first batch."""
+        step = jnp.zeros((), jnp.int32)
+        inputs = self._inputs(step, self.order(step, None), 0, size or self.chunk_size)
+        return self.loss(position(params), *inputs)
+
+    def check_aux(self, params: optax.Params) -> None:
+        check_averageable(lambda size: self.sample(params, size)[1], self.chunk_size)
+
+    def _key(self, stream: int, step: jax.Array) -> jax.Array:
+        return jax.random.fold_in(self.keys[stream], step)
+
+    def _inputs(self, step: jax.Array, order: Any, first: Any, size: int) -> Any:
+        batch = self.source.draw(self._key(_BATCH, step), step, order, first, size)
+        return batch, jax.random.fold_in(self._key(_FUN, step), first)

@@ -1,0 +1,161 @@
+"""When a deterministic run pauses to have its point examined, and what follows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_ell._drivers.objective import Objective
+from optax_ell._drivers.problem import position
+from optax_ell._drivers.step import Carry, final_status, inspect
+from optax_ell._findings import Finding, Notes
+from optax_ell._numerics.box import Box
+from optax_ell._numerics.lanes import any_lane, own_lane
+from optax_ell._numerics.trees import tree_where
+from optax_ell._result import Iterate, Result, Status
+from optax_ell._solution.verdict import Verdict, examine
+
+MAX_REVIEWS = 12  # The last but one sends a run on to its very end.
+_FIRST_TOL, _FIRST_PATIENCE = 1e-5, 16
+
+
+class Terms(NamedTuple):
+    """A lane is examined at a gradient norm of `tol`, or after `patience` idle steps."""
+
+    tol: jax.Array
+    patience: jax.Array
+    idle: jax.Array  # Steps since the value fell or the gradient norm halved.
+    value: jax.Array  # The lowest value, and
+    grad_norm: jax.Array  # the lowest norm, of the steps that were not idle.
+    origin: tuple[jax.Array, jax.Array]  # Both figures where the run began.
+    reviews: jax.Array
+    open: jax.Array  # Whether the end of the run is yet to be reviewed.
+    notes: jax.Array
+
+
+class Review:
+    """Watches the steps of a run, and judges the points at which it stops.
+
+    Args:
+        objective: With a `tol`, only a line search's figures are checked.
+        box: The bounds, as the user's parameters have them.
+        start: The parameters or the `Result` that the run starts from.
+    """
+
+    def __init__(self, objective: Objective, box: Box | None, start: Any) -> None:
+        self.objective, self.box, self.start = objective, box, start
+
+    def begin(self, carry: Carry) -> tuple[Carry, Terms | None]:
+        point, objective = carry.good, self.objective
+        if objective.tol is not None and not self._doubts(point):
+            return carry, None
+        value, norm = jax.lax.stop_gradient((point.value, point.grad_norm))
+        zero, finite = jnp.int32(0), carry.status != int(Status.NON_FINITE)
+        tol = jnp.full_like(norm, _FIRST_TOL)
+        origin, patience = (value, norm), zero + _FIRST_PATIENCE
+        if isinstance(self.start, Result):
+            origin = self.start.trace.value[0], self.start.trace.grad_norm[0]
+        terms = Terms(tol, patience, zero, value, norm, origin, zero, finite, zero)
+        return self.watch(carry, terms, jnp.zeros((), bool))
+
+    def watch(self, carry: Carry, terms: Terms, stepped: jax.Array) -> tuple[Carry, Terms]:
+        """Pauses a lane whose gradient is small, or which has long made no progress."""
+        if self.objective.tol is not None:
+            return carry, terms
+        value, norm = jax.lax.stop_gradient((carry.good.value, carry.good.grad_norm))
+        fell = value < terms.value - 8 * jnp.finfo(value.dtype).eps * abs(terms.value)
+        halved = norm < terms.grad_norm / 2
+        terms = terms._replace(
+            idle=jnp.where(fell | halved, 0, terms.idle + stepped.astype(jnp.int32)),
+            value=jnp.where(fell, value, terms.value),
+            grad_norm=jnp.where(fell | halved, norm, terms.grad_norm),
+        )
+        due = (norm <= terms.tol) | (terms.idle >= terms.patience)
+        due &= carry.status == int(Status.MAX_STEPS)  # Not amid a failed step.
+        return carry._replace(running=carry.running & ~due), terms
+
+    def __call__(self, carry: Carry, terms: Terms, end: jax.Array) -> tuple[Carry, Terms]:
+        """Closes or reopens each lane that has stopped."""
+        waiting = terms.open & ~carry.running
+
+        def review() -> tuple[Carry, Terms]:
+            new, its_terms, reopen = carry, terms, jnp.zeros((), bool)
+            more = carry.good.num_steps < end
+            if self._doubts(carry.good):
+                new, reopen = self._refresh(new)
+            if self.objective.tol is None:
+                new, its_terms, go_on = self._examine(new, terms, more)
+                reopen = (reopen & (new.status != int(Status.CONVERGED))) | go_on
+            status = jnp.where(reopen, int(Status.MAX_STEPS), new.status)
+            new = new._replace(head=new.good, status=status, running=reopen & more)
+            its_terms = its_terms._replace(open=new.running)
+            return tree_where(own_lane(waiting), (new, its_terms), (carry, terms))
+
+        return jax.lax.cond(any_lane(waiting), review, lambda: (carry, terms))
+
+    def _doubts(self, point: Iterate) -> bool:
+        return not self.objective.certain and self.objective.stored(point) is not None
+
+    def _refresh(self, carry: Carry) -> tuple[Carry, jax.Array]:
+        """Evaluates the last point anew; and whether the run stopped on false figures."""
+        old, status = carry.good, carry.status
+        evaluation = self.objective.evaluate(old.params)
+        place = old.params, old.num_steps, old.opt_state
+        point, finite, met = inspect(self.objective, evaluation, *place)
+        # Two evaluations may differ by rounding, so only a gross error undoes a stall.
+        misled = (point.grad_norm > 2 * old.grad_norm) & carry.trusting
+        misled &= (status == int(Status.STALLED)) | (status == int(Status.MAX_STEPS))
+        reopen = finite & ~met & (misled | (status == int(Status.CONVERGED)))
+        status = jnp.where(finite, status, int(Status.NON_FINITE))
+        trusting = carry.trusting & ~reopen
+        new = carry._replace(grad=evaluation.grad, good=point, status=status)
+        return new._replace(trusting=trusting), reopen
+
+    def _examine(
+        self, carry: Carry, terms: Terms, more: jax.Array
+    ) -> tuple[Carry, Terms, jax.Array]:
+        """Grants success to a minimum; and whether the run should go on instead."""
+        objective, point = self.objective, carry.good
+        params = position(objective.packing.unpack(point.params))
+        inputs = objective.loss, params, self.box, (point.value, point.grad_norm)
+        verdict = examine(*jax.lax.stop_gradient((*inputs, terms.origin)))
+        verdict, norm = jax.lax.stop_gradient((verdict, point.grad_norm))
+
+        paused = (carry.status == int(Status.MAX_STEPS)) & more
+        status = jnp.where(paused, carry.status, final_status(objective, carry))
+        stalled = (status == int(Status.STALLED)) | (norm == 0)
+        judged = (status == int(Status.MAX_STEPS)) | (status == int(Status.STALLED))
+        small, idle = norm <= terms.tol, terms.idle >= terms.patience
+        success = judged & self._suffices(verdict, terms, stalled, small, idle, more)
+        # A line search that idles a second time, where the value can't fall, is done.
+        again = idle & (terms.patience > _FIRST_PATIENCE) & objective.searches
+        hopeless = verdict.settled & (again | (verdict.finding == int(Finding.RUNS_OFF)))
+        go_on = paused & ~success & ~stalled & ~hopeless
+        status = jnp.where(judged & (stalled | hopeless), int(Status.STALLED), status)
+        status = jnp.where(success, int(Status.CONVERGED), status)
+
+        finding = jnp.where(success & ~small, int(Finding.NOISY_MINIMUM), verdict.finding)
+        finding = jnp.where(verdict.minimum & ~success, int(Finding.STEP), finding)
+        notes = Notes(finding, success & verdict.flat, culprit=verdict.culprit).encode()
+        last = terms.reviews + 3 >= MAX_REVIEWS
+        tol = jnp.where(small, norm * verdict.shortfall, terms.tol)
+        patience = jnp.where(idle, 4 * terms.patience, terms.patience)
+        terms = terms._replace(
+            tol=jnp.where(last, 0, tol),
+            patience=jnp.where(last, 2**30, patience),
+            reviews=terms.reviews + 1,
+            notes=jnp.where(judged, notes, 0),
+        )
+        return carry._replace(status=status), terms, go_on
+
+    def _suffices(
+        self, verdict: Verdict, terms: Terms, stalled: Any, small: Any, idle: Any, more: Any
+    ) -> jax.Array:
+        """Whether this is a minimum, and as precise a one as is worth asking for."""
+        if self.objective.searches:
+            # More digits take a few steps, and may pin down what looks flat.
+            enough = idle | (verdict.precise & (~verdict.flat | (terms.reviews >= 2))) | (small & ~more)
+        else:
+            enough = small
+        enough |= stalled | verdict.at_noise | (verdict.precise & ~more)
+        return verdict.minimum & enough

@@ -1,0 +1,119 @@
+"""What the review of a run found: as one integer for a `Result` to hold, and in words."""
+
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Finding(enum.IntEnum):
+    """Saved results hold these numbers, so they never change."""
+
+    UNREVIEWED = 0
+    BAD_START = 1
+    CROSSED_BOUNDS = 2
+    MINIMUM = 3
+    NOISY_MINIMUM = 4
+    STEP = 5
+    SADDLE = 6
+    PLATEAU = 7
+    ROUGH = 8
+    RUNS_OFF = 9
+    NO_HESSIAN = 10
+
+
+class Notes(NamedTuple):
+    """The parts of the integer. Formats 0.1 and 0.2 saved `finding` alone, as a bool."""
+
+    finding: Any
+    flat: Any = False
+    bounded: Any = False
+    culprit: Any = -1  # Counts the real numbers in the parameters, leaf by leaf; or −1.
+
+    def encode(self) -> jax.Array:
+        finding, flat, bounded, culprit = (jnp.asarray(x).astype(jnp.int32) for x in self)
+        culprit = jnp.where(culprit < 2**25 - 1, culprit + 1, 0)
+        return finding | flat << 4 | bounded << 5 | culprit << 6
+
+    @classmethod
+    def decode(cls, code: Any) -> "Notes":
+        code = code.astype(np.int32)
+        return cls(code & 15, code & 16 > 0, code & 32 > 0, (code >> 6) - 1)
+
+
+# Each has a text, and a further remedy for those who don't have float64 yet.
+_TEXTS = {
+    Finding.BAD_START: (
+        "The start has a non-finite value, gradient or parameter, so no step was taken. "
+        "Choose `params` inside the domain of `fun`, where it is differentiable, and "
+        "check the data for NaNs.",
+        "If it overflows, use float64.",
+    ),
+    Finding.CROSSED_BOUNDS: (
+        "`bounds` has a NaN, or a lower bound above its upper one, so no step was taken.",
+        "",
+    ),
+    Finding.MINIMUM: ("This is a local minimum.", ""),
+    Finding.NOISY_MINIMUM: (
+        "This is a minimum, as nearly as the dtype allows: rounding keeps the gradient from "
+        "falling further.",
+        "For more digits, use float64.",
+    ),
+    Finding.STEP: (
+        "There is a step still to take, most of all in {}. Centre and scale the features.",
+        "Or use float64.",
+    ),
+    Finding.SADDLE: (
+        "This is a saddle: `fun` falls again along {}. Start from a slightly different "
+        "point, with no symmetry between the parameters.",
+        "",
+    ),
+    Finding.PLATEAU: (
+        "This is a plateau: here `fun` hardly depends on {}. Start nearer to the solution, "
+        "or set `bounds`.",
+        "",
+    ),
+    Finding.ROUGH: (
+        "There is a kink or noise: the gradient jumps along {}, so no minimum can be "
+        "confirmed. Smooth the kink, or turn it into a bound.",
+        "If terms of `fun` cancel, use float64.",
+    ),
+    Finding.RUNS_OFF: (
+        "The value has settled, but {} runs off towards infinity. Give it `bounds` or a "
+        "penalty, or drop it. If it is the u of some x = exp(u), put the bound on x.",
+        "",
+    ),
+    Finding.NO_HESSIAN: (
+        "The second derivatives of `fun` are not finite here, so no minimum can be "
+        "confirmed. Pass `tol` to judge by the gradient alone.",
+        "If they overflow, use float64.",
+    ),
+}
+_FLAT = (
+    "The loss can't be lowered from here, but the parameters are not determined: `fun` is "
+    "flat along a direction that moves {}.",
+    "A run in float64 tells a symmetry from a narrow valley.",
+)
+
+
+def advise(text: str, remedy: str, has_float64: bool) -> str:
+    return text if has_float64 else f"{text} {remedy}".strip()
+
+
+def describe(notes: Notes, params: Any, num_lane_axes: int, has_float64: bool) -> str:
+    """The notes of one lane, in words."""
+    text = advise(*(_FLAT if notes.flat else _TEXTS[Finding(notes.finding)]), has_float64)
+    return text.format(_name(notes.culprit, params, num_lane_axes))
+
+
+def _name(number: int, params: Any, num_lane_axes: int) -> str:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        shape, parts = np.shape(leaf)[num_lane_axes:], 1 + np.iscomplexobj(leaf)
+        if 0 <= number < parts * math.prod(shape):
+            index = [int(i) for i in np.unravel_index(number // parts, shape)]
+            return f"`params{jax.tree_util.keystr(path)}{index or ''}`"
+        number -= parts * math.prod(shape)
+    return "a parameter"

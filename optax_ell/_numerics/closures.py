@@ -1,0 +1,76 @@
+"""Functions whose arrays are explicit, and derivative rules that take such functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import jaxpr_as_fun
+from jax.tree_util import Partial
+
+from optax_ell._numerics.checks import is_eager
+
+
+def close(fun: Callable[..., Any], *like: Any) -> Partial:
+    """`fun`, traced once, as a pytree whose leaves are the arrays that it closed over.
+
+    `jax.closure_convert` would leave traced integers behind, which a derivative rule must
+    not hold, and would keep `fun` alive in a cache.
+    """
+    if is_eager():
+        return Partial(fun)
+    fresh = lambda *args: fun(*args)  # JAX would reuse an earlier trace of `fun` itself.
+    traced, shapes = jax.make_jaxpr(fresh, return_shape=True)(*like)
+    program = traced.replace(consts=[None] * len(traced.consts))
+    structure = jax.tree.structure(shapes)
+
+    def closed(arrays: list[Any], *args: Any) -> Any:
+        run = jaxpr_as_fun(program.replace(consts=arrays))
+        return jax.tree.unflatten(structure, run(*jax.tree.leaves(args)))
+
+    return Partial(closed, list(traced.consts))
+
+
+def sparse_jvp(fun: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
+    """`jax.jvp` in the leaves that move. A zero tangent times an infinite slope is NaN."""
+    leaves, structure = jax.tree.flatten(primal)
+    tangents = structure.flatten_up_to(tangent)
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+    def call(moved: dict[int, Any]) -> Any:
+        return fun(structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(call, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def guarded(compute: Callable[[], tuple[Any, jax.Array]]) -> tuple[Any, jax.Array]:
+    """`compute()`, which gives (output, valid), with no derivative where it is not valid.
+
+    Discarding such an output afterwards is too late: reverse mode would multiply its
+    zero cotangent by NaN.
+    """
+    return compute() if is_eager() else _guarded(close(compute))
+
+
+@jax.custom_jvp
+def _guarded(compute: Partial) -> Any:
+    return compute()
+
+
+def _guarded_jvp(primals: Any, tangents: Any) -> Any:
+    _, valid = jax.lax.stop_gradient(primals[0])()
+
+    def gate(x: Any) -> Any:
+        if not jnp.issubdtype(x.dtype, jnp.inexact):
+            return x
+        return jnp.where(valid, x, jax.lax.stop_gradient(x))
+
+    def gated(compute: Partial) -> Any:
+        moving = lambda x, t: x if isinstance(t, SymbolicZero) else gate(x)
+        return jax.tree.map(gate, jax.tree.map(moving, compute, tangents[0])())
+
+    return sparse_jvp(gated, primals[0], tangents[0])
+
+
+_guarded.defjvp(_guarded_jvp, symbolic_zeros=True)

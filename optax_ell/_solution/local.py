@@ -1,0 +1,186 @@
+"""A loss near one point, as a function of real coordinates."""
+
+import copy
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_ell._numerics.box import Box
+from optax_ell._numerics.checks import shapes_of
+from optax_ell._numerics.norm import norm_dtype
+from optax_ell._numerics.trees import combine, dot, largest, on_mesh
+
+Vector = list[jax.Array]  # One array, or one for each leaf if they may be sharded.
+Product = Callable[[Vector], Vector]
+
+
+class Local:
+    """`loss` around `params`. A complex entry has two coordinates.
+
+    Attributes:
+        x: The point.
+        eps: The precision of each coordinate: its leaf's, or the loss's if that is coarser.
+        held: The coordinates that a bound holds. They get no slope and unit curvature.
+        at_lower: Which of those the lower bound holds.
+    """
+
+    def __init__(self, loss: Any, params: optax.Params, value: jax.Array, box: Box | None):
+        self.loss, self.dtype = loss, norm_dtype(params)
+        self._leaves, self._structure = jax.tree.flatten(params)
+        self._joined = not on_mesh(params)
+        self.x = self.flatten(params)
+        self.count = sum(x.size for x in self.x)
+
+        eps = [max(float(jnp.finfo(y.dtype).eps) for y in (x, value)) for x in self._leaves]
+        self._uniform = len({*eps, float(np.finfo(self.dtype).eps)}) == 1
+        if self._uniform:
+            self.eps = [jnp.full_like(x, eps[0]) for x in self.x]
+        else:
+            self.eps = self._spread(eps)
+
+        self.box = self._flatten_box(box)
+        self.held = self.at_lower = [jnp.zeros_like(x, bool) for x in self.x]
+        if self.box is not None:
+            grad = self._evaluate(self.x)[1]
+            self.held, self.at_lower = self.box.held(self.x, grad), [g > 0 for g in grad]
+
+    def of(self, loss: Any, box: Box | None) -> "Local":
+        """The same coordinates and held entries, for a loss and a box that may move."""
+        other = copy.copy(self)
+        other.loss, other.box = loss, self._flatten_box(box)
+        return other
+
+    def flatten(self, tree: Any) -> Vector:
+        real = lambda x: jnp.stack([x.real, x.imag], -1) if jnp.iscomplexobj(x) else x
+        return self._join([real(x).astype(self.dtype) for x in jax.tree.leaves(tree)])
+
+    def unflatten(self, vector: Vector) -> Any:
+        shapes = [x.shape + (2,) * jnp.iscomplexobj(x) for x in self._leaves]
+        if self._joined:
+            ends = itertools.accumulate(int(np.prod(shape)) for shape in shapes[:-1])
+            vector = list(map(jnp.reshape, jnp.split(vector[0], list(ends)), shapes))
+
+        def restore(x: jax.Array, like: jax.Array) -> jax.Array:
+            x = jax.lax.complex(x[..., 0], x[..., 1]) if jnp.iscomplexobj(like) else x
+            return x.astype(like.dtype)
+
+        return self._structure.unflatten(map(restore, vector, self._leaves))
+
+    def free(self, vector: Vector) -> Vector:
+        if self.box is None:
+            return vector
+        return [jnp.where(held, 0, x) for held, x in zip(self.held, vector, strict=True)]
+
+    def place(self, offset: Vector) -> Vector:
+        """The nearest point to x + `offset` that the box and the leaves' dtypes allow."""
+        x = self._clip(combine((1, self.x), (1, self.free(offset))))
+        return x if self._uniform else self.flatten(self.unflatten(x))
+
+    def evaluate(self, x: Vector) -> tuple[jax.Array, Vector]:
+        value, grad = self._evaluate(x)
+        return value, self.free(grad)
+
+    def linearize(self, x: Vector) -> tuple[Vector, Product]:
+        """The gradient at `x`, and the product with the Hessian there."""
+        gradient = lambda x: self.evaluate(x)[1]
+        grad, product = exact_product(gradient, x)
+        product = product or (lambda v: self._difference(x, v))
+        if self.box is None:
+            return grad, product
+        return grad, lambda v: jax.tree.map(jnp.where, self.held, v, product(self.free(v)))
+
+    def each(self, function: Callable[[Vector], Any], basis: Vector) -> Any:
+        """`function` of each row of `basis`. On a mesh, only scalars then travel."""
+        return jax.vmap(function)(basis) if self._joined else jax.lax.map(function, basis)
+
+    def along(self, basis: Vector, vector: Vector) -> jax.Array:
+        return self.each(lambda u: dot(u, vector), basis)
+
+    def numbers(self) -> Vector:
+        """0, 1, 2, ... over the coordinates."""
+        firsts = itertools.accumulate((x.size for x in self.x), initial=0)
+        count = lambda x, first: first + jnp.arange(x.size, dtype=np.int32).reshape(x.shape)
+        # The zeros lend their sharding.
+        return [jnp.zeros_like(x, np.int32) + count(x, i) for x, i in zip(self.x, firsts, strict=False)]
+
+    def noise(self, seed: Any) -> Vector:
+        """A fixed vector that looks random, with entries of ±0.5 to ±1.5.
+
+        A small hash, because `jax.random` would take longer to compile than most losses.
+        """
+
+        def draw(numbers: jax.Array) -> jax.Array:
+            bits = numbers.astype(np.uint32)
+            for salt in (jnp.asarray(seed).astype(np.uint32), np.uint32(0), np.uint32(1)):
+                bits = (bits + salt + 1) * np.uint32(0x9E3779B1)  # 2³² over the golden ratio.
+                bits ^= bits >> 15
+            uniform = bits.astype(self.dtype) / 2.0**31 - 1
+            return uniform + jnp.where(uniform < 0, -0.5, 0.5)
+
+        return [draw(x) for x in self.numbers()]
+
+    def _evaluate(self, x: Vector) -> tuple[jax.Array, Vector]:
+        value = lambda x: self.loss(self.unflatten(x))[0].astype(self.dtype)
+        return jax.value_and_grad(value)(x)
+
+    def _difference(self, x: Vector, v: Vector) -> Vector:
+        """A central difference of gradients, moved inwards where a bound is in the way."""
+        width = [e ** (1 / 3) * jnp.maximum(abs(y), 0.01) for e, y in zip(self.eps, x, strict=True)]
+        if self.box is not None:
+            width = jax.tree.map(lambda w, a, b: jnp.minimum(w, (b - a) / 2), width, *self.box)
+        extent = largest(jax.tree.map(lambda v, w: jnp.where(v == 0, 0, abs(v) / w), v, width))
+        h = 1 / jnp.where(extent == 0, 1, extent)
+        if self.box is not None:
+            inner = lambda x, v, a, b: jnp.clip(x, a + abs(h * v), b - abs(h * v))
+            x = jax.tree.map(inner, x, v, *self.box)
+        slope = lambda h: self.evaluate(self._clip(combine((1, x), (h, v))))[1]
+        return [(g[0] - g[1]) / (2 * h) for g in jax.lax.map(slope, jnp.stack([h, -h]))]
+
+    def _clip(self, x: Vector) -> Vector:
+        return x if self.box is None else self.box.clip(x)
+
+    def _flatten_box(self, box: Box | None) -> Box | None:
+        return box and Box(*(self._spread(jax.tree.leaves(side)) for side in box))
+
+    def _spread(self, values: list[Any]) -> Vector:
+        """One value, or one array of them, for each leaf."""
+
+        def fill(x: jax.Array, value: Any) -> jax.Array:
+            full = jnp.zeros_like(x.real, self.dtype) + jnp.asarray(value).astype(self.dtype)
+            return jnp.stack([full, full], -1) if jnp.iscomplexobj(x) else full
+
+        return self._join(list(map(fill, self._leaves, values)))
+
+    def _join(self, arrays: list[jax.Array]) -> Vector:
+        return [jnp.concatenate([x.ravel() for x in arrays])] if self._joined else arrays
+
+
+def lift(weights: jax.Array, basis: Vector) -> Vector:
+    """The combination of the rows of `basis`, or one for each row of `weights`."""
+    return [jnp.tensordot(weights, x, 1, precision="highest") for x in basis]
+
+
+def exact_product(gradient: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
+    """The gradient and its derivative, or None where JAX has none, as with a callback.
+
+    Only trying tells, so this is the one place where an exception picks the method. It is
+    reverse mode twice, which unlike forward mode goes through `custom_vjp`.
+    """
+    try:
+        grad, pull = jax.vjp(gradient, x)
+        product = jax.jit(lambda v: pull(v)[0])
+        shapes_of(lambda: product(grad))  # Some losses fail only here.
+    except Exception:  # The same `gradient` runs next, so no fault of its own is hidden.
+        return gradient(x), None
+    return grad, product
+
+
+def derivatives(loss: Any, params: optax.Params) -> Any:
+    """All that a run and its review compute of `loss`, once."""
+    grad, product = exact_product(jax.grad(lambda x: loss(x)[0]), params)
+    return loss(params), jax.value_and_grad(loss, has_aux=True)(params), product and product(grad)

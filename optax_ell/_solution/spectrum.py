@@ -1,0 +1,112 @@
+"""The principal directions of a loss at a point, and which of their curvatures are real."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_ell._numerics.trees import combine, dot, largest, multiply
+from optax_ell._solution import krylov
+from optax_ell._solution.local import Local, Vector, lift
+
+WHOLE = 256  # Up to so many coordinates, the whole Hessian is formed.
+TOLERANCE = 3e-3  # A minimum is this near, relative to the size of each parameter.
+
+
+class Spectrum(NamedTuple):
+    """Eigenvectors of the Hessian, once it is scaled to take out the parameters' units.
+
+    The curvature along each is measured twice: at the point, and again after Newton's step
+    and a few units of rounding. One that comes from rounding, or from standing a little
+    off a curved set of minima, does not survive that.
+    """
+
+    directions: Vector  # In rows. For a large problem, those in `krylov.subspace`.
+    slope: jax.Array
+    first: jax.Array  # The curvature at the point, or 0 if rounding could explain it.
+    curvature: jax.Array  # The second measurement.
+    polish: Vector  # From the point to where that was made.
+    scale: Vector
+    size: Vector  # What a change in each coordinate is compared with.
+    dead: Vector  # The coordinates with no curvature at all.
+    finite: jax.Array
+    complete: jax.Array  # False if a weaker direction may have been missed.
+
+    @property
+    def real(self) -> jax.Array:
+        # Newton's step lowers the curvature of any power, or of eˣ, by e at most.
+        ratio = self.curvature / jnp.where(self.first == 0, np.inf, self.first)
+        return (ratio > 1 / 4) & (ratio < 4)
+
+
+def spectrum(local: Local, height: jax.Array) -> Spectrum:
+    """Measures the Hessian. `height` is the scale of the loss's values."""
+    large = None if local.count <= WHOLE else krylov.subspace(local)
+
+    def look(state: tuple[Vector, Vector], _: None) -> Any:
+        x, basis = state
+        grad, product = local.linearize(x)
+        matrix = jax.lax.map(lambda u: local.along(basis, product(u)), basis)
+        found = _decompose(local, height, grad, basis, matrix, large)
+        return (local.place(found.polish), found.directions), found
+
+    basis = _axes(local) if large is None else large.basis
+    _, both = jax.lax.scan(look, (local.x, basis), length=2)  # One copy to compile.
+    return jax.tree.map(lambda x: x[0], both)._replace(curvature=both.curvature[1])
+
+
+def allowance(local: Local, size: Vector, tolerance: float) -> Vector:
+    """The error allowed in each coordinate, which includes its own rounding."""
+    allow = lambda size, eps, x: tolerance * size + 2 * eps * abs(x)
+    return jax.tree.map(allow, size, local.eps, local.x)
+
+
+def extent(vector: Vector, allowed: Vector) -> jax.Array:
+    """The length of `vector`, in allowances."""
+    return largest(jax.tree.map(lambda v, a: abs(v) / a, vector, allowed))
+
+
+def _axes(local: Local) -> Vector:
+    axis = lambda i: [(x == i).astype(local.dtype) for x in local.numbers()]
+    return jax.vmap(axis)(jnp.arange(local.count, dtype=np.int32))
+
+
+def _decompose(
+    local: Local, height: Any, grad: Vector, basis: Vector, matrix: Any, large: Any
+) -> Spectrum:
+    """What one look shows, with the curvature along the rows of `basis`."""
+    finite, diagonal = jnp.isfinite(matrix).all(), jnp.diagonal(matrix)
+    if large is None:
+        units = jax.lax.rsqrt(jnp.where(finite & (diagonal != 0), abs(diagonal), 1))
+        scale = lift(units, basis)
+        dead = [x > 0 for x in lift((diagonal == 0).astype(local.dtype), basis)]
+    else:
+        units, scale, dead = jnp.ones_like(diagonal), large.scale, large.dead
+    limit = 1 / np.finfo(local.dtype).eps
+    scaled = jnp.clip(matrix * units[None] * units[:, None], -limit, limit)
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, scaled, 0))
+    directions = lift(vectors.T * units[None], basis)
+
+    def measure(u: Vector) -> Any:
+        shares = jax.tree.map(lambda u, s: (u / s) ** 2, u, scale)
+        return dot(u, grad), dot(shares, local.eps), extent(u, allowed)
+
+    size = jax.tree.map(lambda *xs: _size(height, *xs), local.x, scale, dead, local.held)
+    allowed = allowance(local, size, TOLERANCE)
+    slope, eps, extents = local.each(measure, directions)
+    values = jnp.where(abs(values) > 2 * eps * jnp.max(abs(values), initial=1), values, 0)
+    newton = slope / jnp.where(values > 0, values, np.inf)
+    newton = jnp.where(abs(newton) * extents < 3, newton, 0)  # A long step proves nothing.
+    rounding = multiply(multiply(local.eps, local.x), local.noise(0))
+    polish = combine((-1, lift(newton, directions)), (8, rounding))
+    complete = jnp.ones((), bool) if large is None else large.complete
+    return Spectrum(
+        directions, slope, values, diagonal, polish, scale, size, dead, finite, complete
+    )
+
+
+def _size(height: Any, x: jax.Array, scale: jax.Array, dead: Any, held: Any) -> jax.Array:
+    """|x|; or near 0, the distance over which the loss changes by its height, up to 1."""
+    natural = jnp.where(dead | (height == 0), 1, jnp.minimum(jnp.sqrt(height) * scale, 1))
+    return jnp.where(held, 1, jnp.maximum(abs(x), natural))
