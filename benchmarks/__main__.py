@@ -7,6 +7,7 @@ PROGRAMS = {
     "race": "benchmarks.race",
     "cutest": "benchmarks.cutest",
     "verdicts": "benchmarks.verdicts",
+    "outcomes": "benchmarks.outcomes",
     "speed": "benchmarks.speed",
     "fits": "benchmarks.fits",
     "scaling": "benchmarks.scaling",

@@ -1,43 +1,84 @@
 """Whether the default `minimize` knows when it has found a minimum, in float32.
 
-A result is right if float64 runs that start from it gain next to nothing.
+Float64 runs start from each result. It is right if they gain next to nothing, and close
+if they move no parameter by over 1%. `report("design")` runs one half.
 """
 
-from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import optax_ell as oe
 from benchmarks import cutest, cutest_problems
+from benchmarks.cutest_problems import HALVES
 from benchmarks.measure import table
+from benchmarks.outcomes import OFF, SUBSTANTIAL, SUCCESSES, ending, gain, share
 
-WRONG = 1e-4  # The gain, as a share of max(|f|, min(1, f₀ − f)), that refutes a result.
+POLISHERS = cutest.from_scipy, cutest.from_optax(oe.ell_lbfgs)
 
 
-def verdicts(half: slice) -> Iterator[tuple[str, str, float]]:
-    """Each problem's name, status, and the gain that was left."""
+class Verdict(NamedTuple):
+    name: str
+    ending: str
+    gain: float
+    off: float
+
+    @property
+    def right(self) -> bool:
+        return bool(self.gain <= SUBSTANTIAL)
+
+    @property
+    def close(self) -> bool:
+        return bool(self.off <= OFF)
+
+    @property
+    def disputed(self) -> bool:
+        if self.ending == "success":
+            return not (self.right and self.close)
+        return self.right != (self.ending == "flat")
+
+
+def verdicts(half: str) -> Iterator[Verdict]:
     pairs = zip(cutest_problems.load(), cutest_problems.problems("float64"), strict=True)
-    for problem, exact in list(pairs)[half]:
+    for problem, exact in list(pairs)[HALVES[half]]:
         result = oe.minimize(problem.objective, problem.y0, args=(problem.args,))
         there = exact._replace(start=np.asarray(result.params, float))
-        lowest = cutest.run("SciPy L-BFGS-B", there, there, -np.inf).lowest
-        lowest = min(lowest, cutest.run("ell_lbfgs", there, there, -np.inf).lowest)
+        logs = (cutest.run(solve, there, there, -np.inf) for solve in POLISHERS)
+        best = min(logs, key=lambda log: log.lowest)
         first, last = exact.evaluate(exact.start)[0], exact.evaluate(there.start)[0]
-        gain = (last - lowest) / max(abs(lowest), min(1, first - lowest))
-        yield problem.name, oe.Status(int(result.status)).name, gain
+        # Only the start tells the scale of a parameter whose answer is near 0.
+        floor = 0.1 * np.where(exact.start == 0, 1, np.abs(exact.start).clip(max=1))
+        off = np.abs(there.start - best.point) / np.maximum(np.abs(best.point), floor)
+        left = gain(first, last, best.lowest)
+        yield Verdict(problem.name, ending(result), left, off.max())
 
 
-def report(title: str, rows: list[Any]) -> None:
-    counts = Counter((status, gain <= WRONG) for _, status, gain in rows)
-    cells = ([s.name, counts[s.name, True], counts[s.name, False]] for s in oe.Status)
-    table(f"Verdicts on CUTEst, {title}", ["Status", "right", "wrong"], cells)
-    odd = [r for r in rows if (r[1] == "CONVERGED") != (r[2] <= WRONG)]
-    cells = ([name, status, f"{gain:.1e}"] for name, status, gain in odd)
-    table("Where the status and the check differ", ["Problem", "Status", "gain"], cells)
+def report(half: str) -> None:
+    found = list(verdicts(half))
+
+    def row(end: str) -> list[Any]:
+        these = [v for v in found if v.ending == end]
+        right, close = sum(v.right for v in these), sum(v.close for v in these)
+        return [end, right, len(these) - right, close, len(these) - close]
+
+    header = ["Ending", "right", "wrong", "within 1%", "over 1% off"]
+    endings = dict.fromkeys([*SUCCESSES, *sorted(v.ending for v in found)])
+    table(f"Verdicts on CUTEst, {half} half", header, map(row, endings))
+    print()
+    for label, correct in {
+        "Right": [v for v in found if v.right],
+        "Right and within 1%": [v for v in found if v.right and v.close],
+    }.items():
+        refused = sum(v.ending not in SUCCESSES for v in correct)
+        print(f"{label}, yet refused: {share(refused, len(correct))}")
+    table(
+        "Where the ending and the check differ",
+        ["Problem", "Ending", "gain", "off"],
+        ([v.name, v.ending, f"{v.gain:.1e}", f"{v.off:.1e}"] for v in found if v.disputed),
+    )
 
 
 def main() -> None:
-    report("design half", list(verdicts(slice(0, None, 2))))
-    report("held-out half", list(verdicts(slice(1, None, 2))))
+    for half in HALVES:
+        report(half)
