@@ -8,6 +8,7 @@ PROGRAMS = {
     "cutest": "benchmarks.cutest",
     "verdicts": "benchmarks.verdicts",
     "outcomes": "benchmarks.outcomes",
+    "answer": "benchmarks.answer",
     "speed": "benchmarks.speed",
     "fits": "benchmarks.fits",
     "scaling": "benchmarks.scaling",
