@@ -9,6 +9,7 @@ PROGRAMS = {
     "verdicts": "benchmarks.verdicts",
     "outcomes": "benchmarks.outcomes",
     "answer": "benchmarks.answer",
+    "bounded": "benchmarks.bounded",
     "speed": "benchmarks.speed",
     "fits": "benchmarks.fits",
     "scaling": "benchmarks.scaling",
