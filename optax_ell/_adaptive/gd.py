@@ -15,6 +15,7 @@ from optax_ell._adaptive.point import Point
 from optax_ell._adaptive.search import Trial, search
 from optax_ell._adaptive.secant import Outcome, Pair, next_pair
 from optax_ell._interface import SearchState
+from optax_ell._numerics.checks import check_flag
 from optax_ell._numerics.norm import norm_dtype
 from optax_ell._numerics.trees import cast_like, combine, divide, dot, tree_where
 
@@ -99,6 +100,7 @@ def adaptive_ell_gd(
     >>> print(f"{x:.3f}")
     0.500
     """
+    learn_exponent = check_flag("learn_exponent", learn_exponent)
 
     def init(params: optax.Params) -> AdaptiveEllState:
         scalar = lambda x: jnp.full((), x, norm_dtype(params))

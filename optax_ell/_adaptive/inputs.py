@@ -11,7 +11,8 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._adaptive.point import Point
-from optax_ell._interface import VectorOptimizer
+from optax_ell._interface import DriverLoss, VectorOptimizer
+from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import is_numeric
 from optax_ell._numerics.forward_only import forward_only
 
@@ -48,6 +49,7 @@ def searching(
     name: str,
     init: optax.TransformInitFn,
     step: Callable[[Point, Any], tuple[optax.Updates, Any]],
+    bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer with the keywords of a line search, from `step(point, state)`."""
     no_reverse = (
@@ -68,7 +70,19 @@ def searching(
     ) -> tuple[optax.Updates, Any]:
         fun = bind_loss(name, value_fn, params, extra_args, value=value, grad=grad)
         state = jax.tree.map(jnp.asarray, state)  # A restored one holds NumPy arrays.
-        point = Point.of(fun, state, updates, params, value, grad)
+        box = _box(name, bounds, value_fn, params)
+        point = Point.of(fun, state, updates, params, value, grad, box)
         return forward_only(step(point, state), no_reverse)
 
     return VectorOptimizer(init, update)
+
+
+def _box(name: str, bounds: Any, value_fn: Any, params: optax.Params) -> Box | None:
+    if not isinstance(value_fn, DriverLoss):
+        return None if bounds is None else Box.of(bounds, params)
+    if bounds is not None:
+        raise ValueError(
+            f"The `bounds` of `{name}` are for a loop of your own. Pass them to `minimize` "
+            "instead, which must know them to judge the result."
+        )
+    return value_fn.box

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_ell._numerics.box import Box
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import divide, widen_tree
 
@@ -18,7 +19,9 @@ class Point(NamedTuple):
     params: optax.Params
     value: jax.Array
     grad: optax.Updates  # Conjugated.
-    updates: optax.Updates  # What earlier links made of `grad`.
+    updates: optax.Updates  # What earlier links made of `grad`, less the held entries.
+    box: Box | None
+    held: Any  # The entries that a bound holds, or that an earlier link has zeroed.
     norm: jax.Array  # s, the norm of the gradient's free entries.
     unit: optax.Updates  # Those entries, over s.
     eps: float
@@ -34,6 +37,7 @@ class Point(NamedTuple):
         params: optax.Params,
         value: Any,
         grad: optax.Updates,
+        box: Box | None,
     ) -> "Point":
         """Takes `update`'s arguments, and a state with `value` and `lowest_value`."""
         updates, params, value, grad = jax.tree.map(
@@ -43,12 +47,16 @@ class Point(NamedTuple):
         eps = max(float(jnp.finfo(x).eps) for x in (value.dtype, dtype))
         value = value.astype(dtype)
         grad = jax.tree.map(_conjugated, grad, updates)
-        free = widen_tree(jax.tree.map(_free, grad, grad, updates), dtype)
+        held = jax.tree.map(lambda u, g: (u == 0) & (g != 0), updates, grad)
+        if box is not None:
+            held = jax.tree.map(jnp.logical_or, held, box.held(params, grad))
+            updates = _without(held, updates)
+        free = widen_tree(_without(held, grad), dtype)
         norm = tree_norm(free).value
         continued = jnp.abs(value - state.value) <= _noise(value, eps)
         lowest = jnp.where(continued, jnp.minimum(state.lowest_value, value), value)
         unit = divide(free, norm)
-        return cls(fun, params, value, grad, updates, norm, unit, eps, continued, lowest)
+        return cls(fun, params, value, grad, updates, box, held, norm, unit, eps, continued, lowest)
 
     @property
     def usable(self) -> jax.Array:
@@ -65,9 +73,8 @@ class Point(NamedTuple):
         return jnp.maximum(self.lowest + _noise(self.lowest, self.eps), self.value)
 
     def free(self, tree: Any) -> Any:
-        """Drops the entries that an earlier link, such as `optax.freeze`, has zeroed."""
-        kept = jax.tree.map(_free, tree, self.grad, self.updates)
-        return widen_tree(kept, self.value.dtype)
+        """Drops the entries that are held."""
+        return widen_tree(_without(self.held, tree), self.value.dtype)
 
     def unchanged_since(self, norm: jax.Array) -> jax.Array:
         """Whether the last update, which saw this gradient norm, faced the same task."""
@@ -85,5 +92,5 @@ def _conjugated(grad: jax.Array, update: jax.Array) -> jax.Array:
     return jnp.where(grad == jnp.conj(update), update, grad)
 
 
-def _free(x: jax.Array, grad: jax.Array, update: jax.Array) -> jax.Array:
-    return jnp.where((update == 0) & (grad != 0), 0, x)
+def _without(held: Any, tree: Any) -> Any:
+    return jax.tree.map(lambda h, x: jnp.where(h, 0, x), held, tree)

@@ -10,6 +10,7 @@ import optax
 from optax_ell._adaptive.point import Point
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import (
+    all_true,
     cast_like,
     combine,
     divide,
@@ -70,16 +71,19 @@ def search(
         The last trial, whose update is zero unless it was accepted, and their number.
     """
     size = tree_norm(point.params).value
+    terms = dot(*jax.tree.map(abs, (point.unit, point.params))) * point.norm
+    slight = point.eps**0.5 * (abs(point.value) + terms)
 
     def attempt(state: _Search) -> _Search:
         count, length = state.tried + 1, state.length
-        trial = _try(point, direction, length, size, state.ceiling)
+        trial, onward, kept_share = _try(point, direction, length, size, state.ceiling)
         passed = trial.accepted
-        # So near the start, a rise in f that the slope contradicts is only rounding.
-        blurred = (
-            (trial.extent < point.eps**0.5) & (trial.end > 0.5) & (trial.error < np.inf)
-        )
-        short = jnp.where(passed, trial.end > steep, (trial.slope <= 0) | blurred)
+        # So near the start, a slight rise in f that the slope contradicts is only rounding.
+        blurred = (trial.extent < point.eps**0.5) & (onward > 0.5)
+        blurred &= (trial.value - point.value < slight) & (trial.error < np.inf)
+        # No slope means that rounding has swallowed the step, unless a bound has bent it.
+        lost = (trial.slope <= 0) & (kept_share == 1)
+        short = jnp.where(passed, onward > steep, lost | blurred)
         too_short = jnp.where(short, length, state.too_short)
         too_long = jnp.where(short, state.too_long, length)
         kept = jnp.where(passed, length, state.kept)
@@ -87,7 +91,7 @@ def search(
 
         # The pace quickens, so that a guess of any magnitude is soon corrected.
         pace = 4 ** count.astype(length.dtype)
-        shorter = _shorter(trial, pace)
+        shorter = _shorter(trial, pace) * kept_share
         shorter = jnp.where((count == 1) & (2 * fallback < length), fallback, shorter)
         new = jnp.sqrt(too_short) * jnp.sqrt(too_long)
         new = jnp.where(too_long == np.inf, _longer(trial, pace), new)
@@ -111,17 +115,27 @@ def search(
 
 def _try(
     point: Point, direction: Any, length: jax.Array, size: jax.Array, ceiling: jax.Array
-) -> Trial:
-    """Judges the step that is left after rounding, which may differ from the one meant."""
+) -> tuple[Trial, jax.Array, Any]:
+    """Judges the step that rounding and the bounds leave, along its chord.
+
+    Also returns the slope onwards, of the entries that no bound has stopped, and the share
+    of the length that the bounds have left.
+    """
     aim = cast_like(combine((1, point.params), (length, direction)), point.params)
-    # A plain sum of stored numbers, so the caller's sum gives this very point.
-    update = cast_like(jax.tree.map(jnp.subtract, aim, point.params), point.updates)
-    value, grad = jax.value_and_grad(point.fun)(optax.apply_updates(point.params, update))
+    update, there = _reach(point, aim)
+    value, grad = jax.value_and_grad(point.fun)(there)
     value = value.astype(point.value.dtype)
 
     step = divide(update, length)
     slope = -dot(point.unit, step)
-    end = -dot(divide(optax.tree.conj(grad), point.norm), step) / slope
+    uphill = divide(point.free(optax.tree.conj(grad)), point.norm)
+    end = onward = -dot(uphill, step) / slope
+    share: Any = 1
+    if point.box is not None:
+        stopped = jax.tree.map(jnp.not_equal, aim, point.box.clip(aim))
+        onward = -dot(uphill, jax.tree.map(lambda s, x: jnp.where(s, 0, x), stopped, step)) / slope
+        bent = jax.tree.map(lambda s, x: s & (x != 0), stopped, step)
+        share = jnp.where(all_true(jax.tree.map(jnp.logical_not, bent)), 1, jnp.minimum(magnitude(step), 0.99))
     mean = (point.value - value) / point.norm / (length * slope)
     # Where rounding hides the change in f, the slopes at both ends stand in for it.
     mean = jnp.where(jnp.abs(point.value - value) <= point.noise, (1 + end) / 2, mean)
@@ -130,7 +144,21 @@ def _try(
     error = jnp.where(finite, point.noise / point.norm / (length * slope), np.inf)
     extent = magnitude(step) * (length / size)
     accepted = finite & (slope > 0) & (mean >= SUFFICIENT_DECREASE) & (value <= ceiling)
-    return Trial(length, update, value, grad, slope, mean, end, error, extent, accepted)
+    trial = Trial(length, update, value, grad, slope, mean, end, error, extent, accepted)
+    return trial, onward, share
+
+
+def _reach(point: Point, aim: optax.Params) -> tuple[optax.Updates, optax.Params]:
+    """An update towards `aim`, and the very point that the caller will make of it."""
+    box = point.box
+    target = aim if box is None else box.project(aim)
+    update = cast_like(jax.tree.map(jnp.subtract, target, point.params), point.updates)
+    if box is None:
+        return update, optax.apply_updates(point.params, update)
+    # Rounding must not leave an entry short of its bound, so overshoot it and clip.
+    past = lambda u, a, t: jnp.where(a == t, u, u * (1 + 2 * float(jnp.finfo(u.dtype).eps)))
+    update = jax.tree.map(past, update, aim, target)
+    return update, box.project(optax.apply_updates(point.params, update))
 
 
 def _shorter(trial: Trial, pace: jax.Array) -> jax.Array:

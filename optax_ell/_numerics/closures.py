@@ -32,16 +32,15 @@ def close(fun: Callable[..., Any], *like: Any) -> Partial:
     return Partial(closed, list(traced.consts))
 
 
-def sparse_jvp(fun: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
-    """`jax.jvp` in the leaves that move. A zero tangent times an infinite slope is NaN."""
+def moving(primal: Any, tangent: Any) -> tuple[Callable[[Any], Any], Any, Any]:
+    """The leaves that have a tangent: a function that puts others in their places, their
+    values and their tangents. A zero tangent times an infinite slope would be NaN.
+    """
     leaves, structure = jax.tree.flatten(primal)
     tangents = structure.flatten_up_to(tangent)
-    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
-
-    def call(moved: dict[int, Any]) -> Any:
-        return fun(structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)]))
-
-    return jax.jvp(call, ({i: leaves[i] for i in moving},), (moving,))
+    live = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+    merge = lambda new: structure.unflatten([new.get(i, x) for i, x in enumerate(leaves)])
+    return merge, {i: leaves[i] for i in live}, live
 
 
 def guarded(compute: Callable[[], tuple[Any, jax.Array]]) -> tuple[Any, jax.Array]:
@@ -66,11 +65,9 @@ def _guarded_jvp(primals: Any, tangents: Any) -> Any:
             return x
         return jnp.where(valid, x, jax.lax.stop_gradient(x))
 
-    def gated(compute: Partial) -> Any:
-        moving = lambda x, t: x if isinstance(t, SymbolicZero) else gate(x)
-        return jax.tree.map(gate, jax.tree.map(moving, compute, tangents[0])())
-
-    return sparse_jvp(gated, primals[0], tangents[0])
+    merge, values, moves = moving(primals[0], tangents[0])
+    gated = lambda values: jax.tree.map(gate, merge(jax.tree.map(gate, values))())
+    return jax.jvp(gated, (values,), (moves,))
 
 
 _guarded.defjvp(_guarded_jvp, symbolic_zeros=True)

@@ -10,12 +10,12 @@ import optax
 
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import is_eager, nan_unless
-from optax_ell._numerics.closures import close, sparse_jvp
+from optax_ell._numerics.closures import close, moving
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import combine, multiply, tree_where
+from optax_ell._numerics.trees import combine, dot, multiply, tree_where
 from optax_ell._solution import krylov
-from optax_ell._solution.local import Local, Vector, lift
+from optax_ell._solution.local import Local, Vector, exact_product, lift
 from optax_ell._solution.spectrum import WHOLE, Spectrum, spectrum
 
 Solve = Callable[[Vector], tuple[Vector, jax.Array]]  # Also says whether it could.
@@ -50,15 +50,8 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
     # Higher derivatives follow from this rule's own dependence on the minimum.
     params = as_minimum(loss, box, params, value, success)
 
-    def residual(problem: Any) -> Vector:
-        """The gradient of the free entries, and less the bound of those that are held."""
-        local = start.of(*problem)
-        x = start.flatten(params)
-        if local.box is None:
-            return local.evaluate(x)[1]
-        bound = jax.tree.map(jnp.where, start.at_lower, *local.box)
-        slope = local.evaluate(jax.tree.map(jnp.where, start.held, bound, x))[1]
-        return jax.tree.map(lambda h, b, g: jnp.where(h, -b, g), start.held, bound, slope)
+    x = start.flatten(params)
+    push = _push(start, x, *moving((loss, box), tangents[0]))
 
     def solve(_: Any, b: Vector) -> Vector:
         x, valid = inverse(b)
@@ -68,16 +61,44 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
         # A lane that nothing is asked of must not spoil the others.
         return tree_where(tree_norm(b).mantissa == 0, b, x)
 
-    _, push = sparse_jvp(residual, (loss, box), tangents[0])
     # JAX can transpose the solve only if every array of its input depends on the tangents.
-    total = sum(jnp.sum(x) for x in push)
-    push = [jnp.where(False, total, -x) for x in push]
-    _, product = start.of(loss, box).linearize(start.flatten(params))
+    total = sum(jnp.sum(y) for y in push)
+    push = [jnp.where(False, total, y) for y in push]
+    _, product = start.of(loss, box).linearize(x)
     move = jax.lax.custom_linear_solve(product, push, solve, symmetric=True)
     return params, start.unflatten(move)
 
 
 _minimum.defjvp(_minimum_jvp, symbolic_zeros=True)
+
+
+def _push(start: Local, x: Vector, merge: Any, values: Any, moves: Any) -> Vector:
+    """How `moves` change the descent direction of free entries, and the bounds of others."""
+
+    def place(values: Any, x: Vector) -> tuple[Local, Vector]:
+        local = start.of(*merge(values))
+        if local.box is None:
+            return local, x
+        bound = jax.tree.map(jnp.where, start.at_lower, *local.box)
+        return local, jax.tree.map(jnp.where, start.held, bound, x)
+
+    def evaluate(values: Any, x: Vector) -> tuple[jax.Array, Vector]:
+        local, x = place(values, x)
+        return local.evaluate(x)
+
+    def rise(x: Vector) -> jax.Array:
+        slopes = jax.grad(lambda values: evaluate(values, x)[0])(values)
+        return dot(optax.tree.conj(slopes), moves).astype(start.dtype)
+
+    gradient = lambda values: evaluate(values, x)[1]
+    if exact_product(gradient, values)[1] is not None:
+        change = jax.jvp(gradient, (values,), (moves,))[1]
+    else:  # Mixed derivatives commute, so differences in x need first derivatives only.
+        slope = lambda i: start.difference(rise, x, start.free(start.axis(i)))
+        slopes = jax.lax.map(slope, jnp.arange(start.count, dtype=np.int32))
+        change = [slopes[n] for n in start.numbers()]
+    bounds = jax.jvp(lambda values: place(values, x)[1], (values,), (moves,))[1]
+    return jax.tree.map(lambda h, b, c: jnp.where(h, b, -c), start.held, bounds, change)
 
 
 def _invert(local: Local, found: Spectrum) -> Solve:

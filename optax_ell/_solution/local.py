@@ -89,10 +89,29 @@ class Local:
         """The gradient at `x`, and the product with the Hessian there."""
         gradient = lambda x: self.evaluate(x)[1]
         grad, product = exact_product(gradient, x)
-        product = product or (lambda v: self._difference(x, v))
+        product = product or (lambda v: self.difference(gradient, x, v))
         if self.box is None:
             return grad, product
         return grad, lambda v: jax.tree.map(jnp.where, self.held, v, product(self.free(v)))
+
+    def difference(self, function: Callable[[Vector], Any], x: Vector, v: Vector) -> Any:
+        """A central difference along `v`, moved inwards where a bound is in the way."""
+        width = lambda eps, x: eps ** (1 / 3) * jnp.maximum(abs(x), 0.01)
+        widths = jax.tree.map(width, self.eps, self.x)
+        if self.box is not None:
+            narrow = lambda width, a, b: jnp.minimum(width, (b - a) / 2)
+            widths = jax.tree.map(narrow, widths, *jax.lax.stop_gradient(self.box))
+        share = largest(jax.tree.map(lambda v, w: jnp.where(v == 0, 0, abs(v) / w), v, widths))
+        h = 1 / jnp.where(share == 0, 1, share)
+        if self.box is not None:
+            room = [abs(h * y) for y in v]
+            x = Box(*(combine((1, b), (s, room)) for b, s in zip(self.box, (1, -1), strict=True))).clip(x)
+        there = lambda h: function(self._clip(combine((1, x), (h, v))))
+        sides = jax.lax.map(there, jnp.stack([h, -h]))
+        return jax.tree.map(lambda y: (y[0] - y[1]) / (2 * h), sides)
+
+    def axis(self, number: jax.Array) -> Vector:
+        return [(x == number).astype(self.dtype) for x in self.numbers()]
 
     def each(self, function: Callable[[Vector], Any], basis: Vector) -> Any:
         """`function` of each row of `basis`. On a mesh, only scalars then travel."""
@@ -127,19 +146,6 @@ class Local:
     def _evaluate(self, x: Vector) -> tuple[jax.Array, Vector]:
         value = lambda x: self.loss(self.unflatten(x))[0].astype(self.dtype)
         return jax.value_and_grad(value)(x)
-
-    def _difference(self, x: Vector, v: Vector) -> Vector:
-        """A central difference of gradients, moved inwards where a bound is in the way."""
-        width = [e ** (1 / 3) * jnp.maximum(abs(y), 0.01) for e, y in zip(self.eps, x, strict=True)]
-        if self.box is not None:
-            width = jax.tree.map(lambda w, a, b: jnp.minimum(w, (b - a) / 2), width, *self.box)
-        extent = largest(jax.tree.map(lambda v, w: jnp.where(v == 0, 0, abs(v) / w), v, width))
-        h = 1 / jnp.where(extent == 0, 1, extent)
-        if self.box is not None:
-            inner = lambda x, v, a, b: jnp.clip(x, a + abs(h * v), b - abs(h * v))
-            x = jax.tree.map(inner, x, v, *self.box)
-        slope = lambda h: self.evaluate(self._clip(combine((1, x), (h, v))))[1]
-        return [(g[0] - g[1]) / (2 * h) for g in jax.lax.map(slope, jnp.stack([h, -h]))]
 
     def _clip(self, x: Vector) -> Vector:
         return x if self.box is None else self.box.clip(x)

@@ -51,7 +51,10 @@ def spectrum(local: Local, height: jax.Array) -> Spectrum:
         found = _decompose(local, height, grad, basis, matrix, large)
         return (local.place(found.polish), found.directions), found
 
-    basis = _axes(local) if large is None else large.basis
+    if large is None:
+        basis = jax.vmap(local.axis)(jnp.arange(local.count, dtype=np.int32))
+    else:
+        basis = large.basis
     _, both = jax.lax.scan(look, (local.x, basis), length=2)  # One copy to compile.
     return jax.tree.map(lambda x: x[0], both)._replace(curvature=both.curvature[1])
 
@@ -65,11 +68,6 @@ def allowance(local: Local, size: Vector, tolerance: float) -> Vector:
 def extent(vector: Vector, allowed: Vector) -> jax.Array:
     """The length of `vector`, in allowances."""
     return largest(jax.tree.map(lambda v, a: abs(v) / a, vector, allowed))
-
-
-def _axes(local: Local) -> Vector:
-    axis = lambda i: [(x == i).astype(local.dtype) for x in local.numbers()]
-    return jax.vmap(axis)(jnp.arange(local.count, dtype=np.int32))
 
 
 def _decompose(

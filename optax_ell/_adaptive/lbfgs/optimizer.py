@@ -1,7 +1,7 @@
 """A quasi-Newton method that follows the learned ℓ. docs/choosing.md explains it."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from optax_ell._adaptive.point import Point
 from optax_ell._adaptive.search import Trial, search
 from optax_ell._adaptive.secant import Outcome, next_pair
 from optax_ell._interface import SearchState
-from optax_ell._numerics.checks import check_count
+from optax_ell._numerics.checks import check_count, check_flag
 from optax_ell._numerics.norm import norm_dtype, tree_norm
 from optax_ell._numerics.trees import cast_like, divide, tree_where
 
@@ -63,7 +63,7 @@ class EllLbfgsState(NamedTuple):
 
 
 def ell_lbfgs(
-    *, memory_size: int = 20, learn_exponent: bool = True
+    *, memory_size: int = 20, learn_exponent: bool = True, bounds: tuple[Any, Any] | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """L-BFGS for a deterministic loss whose curvature changes with its gradient.
 
@@ -84,6 +84,8 @@ def ell_lbfgs(
         memory_size: The steps remembered, at most 1,000. The state holds
             2·memory_size + 2 copies of the parameters.
         learn_exponent: If False, hold rho at 0.
+        bounds: `(lower, upper)` as in `minimize`, for a loop of your own. Start within
+            them, and clip after `optax.apply_updates`, whose sum may round past a bound.
 
     >>> import jax.numpy as jnp, optax, optax_ell as oe
     >>> f = lambda x: jnp.exp(x) + jnp.exp(1 - x)
@@ -100,6 +102,7 @@ def ell_lbfgs(
     0.500
     """
     memory_size = check_count("memory_size", memory_size, at_least=1, at_most=1000)
+    learn_exponent = check_flag("learn_exponent", learn_exponent)
 
     def init(params: optax.Params) -> EllLbfgsState:
         scalar = lambda x: jnp.full((), x, norm_dtype(params))
@@ -117,7 +120,7 @@ def ell_lbfgs(
             stalled=jnp.zeros((), jnp.int32),
         )
 
-    return searching("ell_lbfgs", init, functools.partial(_update, learn_exponent))
+    return searching("ell_lbfgs", init, functools.partial(_update, learn_exponent), bounds)
 
 
 def _update(
