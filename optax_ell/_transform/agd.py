@@ -14,7 +14,15 @@ from optax_ell._ell.pointwise import POINTWISE
 from optax_ell._ell.step import Scaled
 from optax_ell._numerics.checks import nan_unless
 from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm
-from optax_ell._numerics.trees import cast_like, combine, dot, tree_where, widen_tree
+from optax_ell._numerics.trees import (
+    all_true,
+    cast_like,
+    combine,
+    dot,
+    largest,
+    tree_where,
+    widen_tree,
+)
 from optax_ell._transform.gd import gamma_at, scale_tree
 
 _HEADROOM = 1.1  # κ: the next trial's ℓ may exceed the last one's by this factor.
@@ -37,7 +45,8 @@ class EllAgdState(NamedTuple):
         banked_weight: B, the weight earned before the last restart.
         restart_weight: W, the weight that a restart would keep.
         least_distance: A lower bound on ‖x₀ − x*‖.
-        trial_tolerance: How far rounding may move `params` from the trial.
+        trial_tolerance: How far an entry of `params` may lie from the trial, beyond its
+            own rounding. It is 0 unless the last update shrank an entry by over half.
 
     >>> import optax_ell as oe
     >>> optimizer = oe.ell_agd(oe.Constant(4.0))
@@ -66,20 +75,22 @@ def ell_agd(ell: Ell, *, restart: bool = True) -> optax.GradientTransformationEx
 
         f(y) − f* ≤ C·‖x₀ − x*‖²,
 
-    if ℓ is valid, and f or ‖∇f‖ tends to ∞ at any boundary of the domain. Then y never
-    leaves the domain. A trial may: the next update rejects it and retreats.
+    if ℓ is valid, and f or ‖∇f‖ tends to ∞ at any boundary of the domain. Then y stays
+    inside the domain, up to rounding. A trial may leave it: the next update rejects it
+    and retreats.
 
     So `update` needs `params`, and `value=f(params)`, which must be NaN or infinite
     outside the domain. `Constant` and `Affine` allow no boundary, and need no `value`.
 
-    The certificate needs the true gradient, in all of the parameters. If an update is
-    altered, by a later link of a chain or by rounding to half precision, the run goes on
-    and C is inf from then on.
+    The certificate needs the true gradient, in all of the parameters. If any entry of an
+    update is altered, by a later link of a chain, a projection or rounding to half
+    precision, the run goes on and C is inf from the next update on.
 
     Args:
         ell: A built-in family, or any positive, non-decreasing JAX function.
         restart: Drop the momentum whenever it might raise f(y). This is usually much
-            faster, but C is proved to fall as 1/k² only without it.
+            faster, but C is proved to fall as 1/k² only without it, and only if ℓ is
+            continuous at 0.
 
     >>> import jax.numpy as jnp, optax_ell as oe
     >>> f = lambda x: x - jnp.log(x)  # Lowest at 1, where it is 1.
@@ -163,8 +174,7 @@ def _update(
         new = tree_where(falls, new, _restart(state))
     new = tree_where(passed, new, _reject(state))
 
-    on_course = tree_norm(_add(x, -1, _trial(state))).value <= state.trial_tolerance
-    voided = jnp.where(on_course & ~failed, state.voided, 1)
+    voided = jnp.where(_on_course(state, x) & ~failed, state.voided, 1)
     move = jax.tree.map(lambda leaf: nan_unless(~failed, leaf), _add(_trial(new), -1, x))
     return move, new._replace(
         gap_factor=jnp.where(voided == 1, np.inf, new.gap_factor),
@@ -252,11 +262,38 @@ def _certified(state: EllAgdState) -> optax.Params:
     return widen_tree(state.certified_params, state.gap_factor.dtype)
 
 
+def _on_course(state: EllAgdState, x: optax.Params) -> jax.Array:
+    """Whether every entry of x is the trial's, up to rounding."""
+    close = lambda miss, own: jnp.abs(miss) <= own + state.trial_tolerance
+    own = _rounding(state, _sizes(state))
+    return all_true(jax.tree.map(close, _add(x, -1, _trial(state)), own))
+
+
 def _tolerance(state: EllAgdState, x: optax.Params) -> jax.Array:
-    """Bounds the rounding in x + (trial − x)."""
-    info = _precision(state)
-    size = tree_norm((x, _trial(state), _certified(state))).value + math.sqrt(info.tiny)
-    return jax.lax.stop_gradient(_ULPS * float(info.eps) * size)
+    """Bounds the rounding in x + (trial − x) that the trial's own size doesn't explain.
+
+    An entry that falls from 1e4 to 0 lands with the error of 1e4. The next update no
+    longer knows x, so the largest such error is kept for it.
+    """
+    fall = jax.tree.map(lambda x, size: jnp.abs(x) / 2 - size, x, _sizes(state))
+    return largest(jax.lax.stop_gradient(_rounding(state, fall)))
+
+
+def _sizes(state: EllAgdState) -> optax.Params:
+    """|y| + τ|z − y|: the terms of the trial, which may cancel."""
+    y = _certified(state)
+    y, lead = jax.tree.map(jnp.abs, (y, _add(state.leading_params, -1, y)))
+    return _add(y, _tau(state), lead)
+
+
+def _rounding(state: EllAgdState, sizes: optax.Params) -> optax.Params:
+    """The errors allowed at these sizes, in each leaf's precision or float32's."""
+
+    def allowed(leaf: jax.Array, size: jax.Array) -> jax.Array:
+        info = np.finfo(norm_dtype(leaf))
+        return _ULPS * (float(info.eps) * size + float(info.tiny))
+
+    return jax.tree.map(allowed, state.certified_params, sizes)
 
 
 def _precision(state: EllAgdState) -> np.finfo:

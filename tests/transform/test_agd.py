@@ -1,4 +1,6 @@
 import functools
+import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +16,11 @@ from tests.helpers import (
     exact_ell,
     loss,
     start,
+    stepper,
     x_minus_log,
 )
 
+STATES = Path(__file__).parents[1] / "states"
 ELL = oe.Affine(3.3, 1.0)
 LOG_ELL = lambda s: (1 + s) ** 2  # Exact for x − log x, left of its minimum.
 
@@ -249,6 +253,78 @@ def test_an_altered_update_voids_the_certificate_for_good():
     _, (states, _) = history(loss, start(), optax.chain(oe.ell_agd(ELL), once), 40)
     assert np.isfinite(states.gap_factor).tolist() == [True] * 3 + [False] * 37
     np.testing.assert_allclose(states.certified_params["w"][-1], 0.5, atol=1e-3)
+
+
+def beside_a_large_entry(params):
+    """Lowest at 1e4 and 1, with ℓ = 1. The small entry moves by about 1e-3 a step."""
+    large, small = (x.astype(float) for x in jax.tree.leaves(params))
+    return (large - 1e4) ** 2 / 2 + 1e-3 * (small - 1) ** 2 / 2
+
+
+@pytest.mark.parametrize(
+    ("link", "dtype"),
+    [(optax.set_to_zero(), "float32"), (optax.scale(1 + 1e-9), "float64")],
+    ids=["zeroed", "float64 beside float32"],
+)
+def test_a_large_or_coarse_entry_hides_no_altered_update(link, dtype):
+    optimizer = optax.chain(oe.ell_agd(oe.Constant(1.0)), link)
+    with jax.enable_x64(dtype == "float64"):
+        params = jnp.float32(1e4), jnp.zeros((), dtype)
+        _, (states, _) = history(beside_a_large_entry, params, optimizer, 3)
+    assert states.voided.tolist() == [0, 1, 1]
+    assert np.isfinite(states.gap_factor).tolist() == [True, False, False]
+
+
+def test_a_projection_voids_the_certificate_once_it_alters_a_step():
+    optimizer = oe.ell_agd(oe.Constant(1.0))
+
+    def run(upper):
+        def step(carry, _):
+            x, state = carry
+            updates, state = optimizer.update(jax.grad(beside_a_large_entry)(x), state, x)
+            trial = optax.apply_updates(x, updates)
+            x = optax.projections.projection_box(trial, (0.0, 0.0), (2e4, upper))
+            return (x, state), (trial[1], state.voided)
+
+        x = jnp.float32(1e4), jnp.float32(0)
+        return jax.lax.scan(step, (x, optimizer.init(x)), length=30)[1]
+
+    run = jax.jit(run)
+    trials, voided = run(np.float32(2))
+    assert not voided.any()
+    _, voided = run(trials[20] * (1 - 1e-5))
+    assert voided.tolist() == [0] * 21 + [1] * 9
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_rounding_alone_never_voids_the_certificate(x64, restart):
+    def run(curvature, solution, x):
+        def fun(x):
+            terms = jax.tree.map(lambda c, s, x: c @ (x - s) ** 2, curvature, solution, x)
+            return sum(term.astype(float) for term in terms) / 2
+
+        optimizer = oe.ell_agd(oe.Constant(1.0), restart=restart)
+        return history(fun, x, optimizer, 300)[1].voided[-1]
+
+    # Entries of any size fall to 0 in one step, cross it, or fade until they underflow.
+    rng, shape = np.random.default_rng(0), (500, 2)
+    sizes = lambda: rng.normal(size=shape) * 10 ** rng.uniform(-12, 6, shape)
+    leaves = lambda draw: [draw().astype(dtype) for dtype in ("float32", "float64")]
+    curvature = leaves(lambda: rng.choice([1, 1 - 1e-6, 0.9, 0.3, 1e-3], shape))
+    solution = leaves(lambda: sizes() * rng.integers(2, size=shape))
+    problems, sweep = (curvature, solution, leaves(sizes)), jax.jit(jax.vmap(run))
+    assert not sweep(*problems).any()
+    with jax.enable_x64(False):
+        assert not sweep(*problems).any()
+
+
+def test_a_saved_state_resumes_with_its_certificate():
+    params, saved = pickle.loads((STATES / "ell_agd-0.2.pickle").read_bytes())
+    step, state = stepper(oe.ell_agd(ELL)), saved
+    for _ in range(3):
+        params, state = step(params, state)
+    assert state.voided == 0
+    assert state.gap_factor < saved.gap_factor < np.inf
 
 
 def test_the_start_is_the_first_params_and_not_those_of_init():
