@@ -65,7 +65,7 @@ def _serve(pipe: Any, dtype: str, suite: str) -> None:
 def _describe(problem: Any, dtype: str) -> tuple[str, np.ndarray, Any]:
     """The name, the start within the bounds, and the bounds."""
     start = np.asarray(problem.y0, dtype)
-    if problem.bounds is None:
+    if getattr(problem, "bounds", None) is None:
         return problem.name, start, None
     lower, upper = (np.asarray(side, dtype) for side in problem.bounds)
     return problem.name, start.clip(lower, upper), (lower, upper)
