@@ -149,3 +149,13 @@ def test_two_processes():
     alone = oe.minimize(fun, jnp.arange(8.0), optimizer, max_steps=5)
     values = [float(output.split()[-1]) for output in outputs]
     np.testing.assert_allclose(values, alone.value, rtol=1e-5)
+
+
+@pytest.mark.parametrize("optimizer", [oe.ell_gd(ELL), None], ids=["ell_gd", "default"])
+def test_a_sweep_whose_lanes_are_sharded_on_an_explicit_mesh(optimizer):
+    starts, mesh = np.float32([-3, 0, 2, 9]), make_mesh(AxisType.Explicit)
+    with jax.set_mesh(mesh):
+        sweep = jax.jit(jax.vmap(lambda x: oe.minimize(loss, x, optimizer)))
+        result = sweep(shard(starts, mesh, P("x")))
+    assert np.all(result.success)
+    np.testing.assert_allclose(result.params, 0.5, atol=1e-4)

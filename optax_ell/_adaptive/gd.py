@@ -100,7 +100,7 @@ def adaptive_ell_gd(
     >>> print(f"{x:.3f}")
     0.500
     """
-    learn_exponent = check_flag("learn_exponent", learn_exponent)
+    learn_exponent = check_flag("learn_exponent", learn_exponent, static=False)
 
     def init(params: optax.Params) -> AdaptiveEllState:
         scalar = lambda x: jnp.full((), x, norm_dtype(params))

@@ -56,7 +56,9 @@ class Point(NamedTuple):
         continued = jnp.abs(value - state.value) <= _noise(value, eps)
         lowest = jnp.where(continued, jnp.minimum(state.lowest_value, value), value)
         unit = divide(free, norm)
-        return cls(fun, params, value, grad, updates, box, held, norm, unit, eps, continued, lowest)
+        return cls(
+            fun, params, value, grad, updates, box, held, norm, unit, eps, continued, lowest
+        )
 
     @property
     def usable(self) -> jax.Array:

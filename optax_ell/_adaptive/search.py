@@ -8,9 +8,9 @@ import numpy as np
 import optax
 
 from optax_ell._adaptive.point import Point
+from optax_ell._numerics.lanes import share_mesh
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import (
-    all_true,
     cast_like,
     combine,
     divide,
@@ -33,6 +33,8 @@ class Trial(NamedTuple):
     slope: jax.Array  # The rate of descent at the start, per unit of `length` and of s.
     mean: jax.Array
     end: jax.Array
+    onward: jax.Array  # `end`, less the entries that a bound has stopped.
+    share: jax.Array  # The share of `length` that the bounds have left.
     error: jax.Array  # The uncertainty that rounding leaves in `mean`.
     extent: jax.Array  # ‖update‖/‖params‖.
     accepted: jax.Array
@@ -74,16 +76,18 @@ def search(
     terms = dot(*jax.tree.map(abs, (point.unit, point.params))) * point.norm
     slight = point.eps**0.5 * (abs(point.value) + terms)
 
+    stride = _stride(point, direction, size)
+
     def attempt(state: _Search) -> _Search:
         count, length = state.tried + 1, state.length
-        trial, onward, kept_share = _try(point, direction, length, size, state.ceiling)
+        trial = _try(point, direction, length, size, state.ceiling)
         passed = trial.accepted
         # So near the start, a slight rise in f that the slope contradicts is only rounding.
-        blurred = (trial.extent < point.eps**0.5) & (onward > 0.5)
+        blurred = (trial.extent < point.eps**0.5) & (trial.onward > 0.5)
         blurred &= (trial.value - point.value < slight) & (trial.error < np.inf)
         # No slope means that rounding has swallowed the step, unless a bound has bent it.
-        lost = (trial.slope <= 0) & (kept_share == 1)
-        short = jnp.where(passed, onward > steep, lost | blurred)
+        lost = (trial.slope <= 0) & (trial.share == 1)
+        short = jnp.where(passed, trial.onward > steep, lost | blurred)
         too_short = jnp.where(short, length, state.too_short)
         too_long = jnp.where(short, state.too_long, length)
         kept = jnp.where(passed, length, state.kept)
@@ -91,10 +95,11 @@ def search(
 
         # The pace quickens, so that a guess of any magnitude is soon corrected.
         pace = 4 ** count.astype(length.dtype)
-        shorter = _shorter(trial, pace) * kept_share
+        shorter = _shorter(trial, pace) * trial.share
         shorter = jnp.where((count == 1) & (2 * fallback < length), fallback, shorter)
+        longer = _longer(trial, pace, stride)
         new = jnp.sqrt(too_short) * jnp.sqrt(too_long)
-        new = jnp.where(too_long == np.inf, _longer(trial, pace), new)
+        new = jnp.where(too_long == np.inf, longer, new)
         new = jnp.where(too_short == 0, shorter, new)
         cramped = (too_long <= 2 * too_short) | (count >= MAX_TRIALS - 1)
         over = (
@@ -106,21 +111,30 @@ def search(
 
     zero, nothing = jnp.zeros_like(first), optax.tree.zeros_like(point.updates)
     no_grad = optax.tree.zeros_like(point.params)
-    blank = Trial(zero, nothing, zero, no_grad, zero, zero, zero, zero, zero, zero > 0)
-    first = jnp.where(enabled, first, 0)
+    blank = Trial(zero, nothing, zero, no_grad, *[zero] * 7, accepted=zero > 0)
+    first = jnp.where(enabled, jnp.where(first > stride, stride, first), 0)
     start = _Search(blank, jnp.int32(0), first, zero, zero + np.inf, zero, point.ceiling)
-    trial, count, *_ = jax.lax.while_loop(lambda state: state.length > 0, attempt, start)
+    trial, count, *_ = jax.lax.while_loop(
+        lambda state: state.length > 0, attempt, share_mesh(start)
+    )
     return trial._replace(update=tree_where(trial.accepted, trial.update, nothing)), count
+
+
+def _stride(point: Point, direction: optax.Updates, size: jax.Array) -> jax.Array:
+    """The length that doubles the parameters. A longer step could leap over a minimum
+    onto a plateau, so it is reached by doubling. Entries with a bound ahead don't count.
+    """
+    stride = jnp.maximum(size, 1)
+    if point.box is None:
+        return stride
+    open_ended = lambda d, a, b: jnp.where(jnp.isinf(jnp.where(d.real < 0, a, b)), d, 0)
+    return stride / magnitude(jax.tree.map(open_ended, direction, *point.box))
 
 
 def _try(
     point: Point, direction: Any, length: jax.Array, size: jax.Array, ceiling: jax.Array
-) -> tuple[Trial, jax.Array, Any]:
-    """Judges the step that rounding and the bounds leave, along its chord.
-
-    Also returns the slope onwards, of the entries that no bound has stopped, and the share
-    of the length that the bounds have left.
-    """
+) -> Trial:
+    """Judges the step that rounding and the bounds leave, which may not be the one meant."""
     aim = cast_like(combine((1, point.params), (length, direction)), point.params)
     update, there = _reach(point, aim)
     value, grad = jax.value_and_grad(point.fun)(there)
@@ -129,13 +143,16 @@ def _try(
     step = divide(update, length)
     slope = -dot(point.unit, step)
     uphill = divide(point.free(optax.tree.conj(grad)), point.norm)
+    if point.box is not None:  # A slope against a bound may be infinite, as that of √x is.
+        tame = lambda held, g: jnp.where(held & jnp.isinf(g), 0, g)
+        uphill = jax.tree.map(tame, point.box.held(there, grad), uphill)
     end = onward = -dot(uphill, step) / slope
-    share: Any = 1
+    share = jnp.ones_like(length)
     if point.box is not None:
         stopped = jax.tree.map(jnp.not_equal, aim, point.box.clip(aim))
-        onward = -dot(uphill, jax.tree.map(lambda s, x: jnp.where(s, 0, x), stopped, step)) / slope
-        bent = jax.tree.map(lambda s, x: s & (x != 0), stopped, step)
-        share = jnp.where(all_true(jax.tree.map(jnp.logical_not, bent)), 1, jnp.minimum(magnitude(step), 0.99))
+        cut = jax.tree.map(lambda stopped, x: jnp.where(stopped, x, 0), stopped, step)
+        onward = end + dot(uphill, cut) / slope
+        share = jnp.where(dot(cut, cut) > 0, jnp.minimum(magnitude(step), 0.99), 1)
     mean = (point.value - value) / point.norm / (length * slope)
     # Where rounding hides the change in f, the slopes at both ends stand in for it.
     mean = jnp.where(jnp.abs(point.value - value) <= point.noise, (1 + end) / 2, mean)
@@ -144,8 +161,8 @@ def _try(
     error = jnp.where(finite, point.noise / point.norm / (length * slope), np.inf)
     extent = magnitude(step) * (length / size)
     accepted = finite & (slope > 0) & (mean >= SUFFICIENT_DECREASE) & (value <= ceiling)
-    trial = Trial(length, update, value, grad, slope, mean, end, error, extent, accepted)
-    return trial, onward, share
+    slopes = slope, mean, end, onward
+    return Trial(length, update, value, grad, *slopes, share, error, extent, accepted)
 
 
 def _reach(point: Point, aim: optax.Params) -> tuple[optax.Updates, optax.Params]:
@@ -174,8 +191,12 @@ def _shorter(trial: Trial, pace: jax.Array) -> jax.Array:
     return trial.length * jnp.where((cliff > 0) & (cliff < share), cliff, share)
 
 
-def _longer(trial: Trial, pace: jax.Array) -> jax.Array:
+def _longer(trial: Trial, pace: jax.Array, stride: jax.Array) -> jax.Array:
     """Where the slope would reach 0 if it went on falling as it has, within limits."""
     falling = trial.accepted & (trial.end < 1)
     factor = jnp.where(falling, jnp.minimum(1 / (1 - trial.end), 4 * pace), pace)
-    return jnp.minimum(trial.length * factor, np.finfo(pace.dtype).max / 4)
+    longer, limit = trial.length * factor, 2 * trial.length
+    limit = jnp.where(stride > limit, stride, limit)
+    return jnp.minimum(
+        jnp.where(longer > limit, limit, longer), np.finfo(pace.dtype).max / 4
+    )

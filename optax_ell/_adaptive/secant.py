@@ -11,8 +11,8 @@ from optax_ell._adaptive.search import Trial
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import combine, divide, dot, magnitude
 
-# Two steps count as lying on one quadratic if they are conjugate to within this cosine.
-_CONJUGATE = 0.2
+# Two steps count as lying on one quadratic if the curvature errs by at most this share.
+_MISMATCH = 0.04
 # The slope along a step tracks the gradient norm only while gradients keep this cosine.
 _ALIGNED = 0.9
 
@@ -55,8 +55,11 @@ def next_pair(last: Pair, outcome: Outcome, length: jax.Array, allowed: Any) -> 
     a, b = dot(step, last.change) / cosine, dot(last.step, change) / cosine
     stiffness, whole = length / last.length, dot(step, change)
     rest = whole - a * b * cosine
-    # On one quadratic, b = stiffness·a.
-    sound = (stiffness * a - b) ** 2 * cosine < _CONJUGATE**2 * stiffness * rest
+    # On one quadratic the mismatch is 0. It leaves an error in `rest`, which is a small
+    # difference: if that error prevailed, a false, tiny curvature would cause a leap.
+    mismatch = abs(stiffness * a - b)
+    error = mismatch * jnp.maximum(mismatch / stiffness, abs(a)) * cosine
+    sound = error < _MISMATCH * rest
     sound &= allowed & (last.cosine > 0) & (rest > jnp.finfo(rest.dtype).eps ** 0.5 * whole)
     step = combine((1, step), (jnp.where(sound, -a, 0), last.step))
     change = combine((1, change), (jnp.where(sound, -b, 0), last.change))

@@ -38,7 +38,9 @@ def call_compiled(
     if is_traced((arrays, jax.lax.full((), 0) + 0)):  # The caller's `jit` has a cache.
         return jitted(arrays)
 
-    probe, options = (jit_arrays(summary[0], inputs)[0], summary[1]) if summary else (jitted, 0)
+    probe, options = (
+        (jit_arrays(summary[0], inputs)[0], summary[1]) if summary else (jitted, 0)
+    )
     program = jax.make_jaxpr(probe)(arrays)
     constants = list(_constants(program))
     if program.effects or is_traced(constants):
@@ -89,7 +91,9 @@ def _constants(program: Any) -> Iterator[Any]:
     """The arrays in a jaxpr. Newer JAX leaves the large ones out of the lowered text."""
     yield from getattr(program, "consts", ())
     for equation in program.eqns:
-        yield from (x.val for x in equation.invars if isinstance(x, Literal) and x.aval.ndim)
+        yield from (
+            x.val for x in equation.invars if isinstance(x, Literal) and x.aval.ndim
+        )
         for inner in jaxprs_in_params(equation.params):
             yield from _constants(inner)
     yield from (x.val for x in getattr(program, "outvars", ()) if isinstance(x, Literal))

@@ -32,9 +32,7 @@ class History(NamedTuple):
     start_norm: jax.Array
 
     @classmethod
-    def begin(
-        cls, settings: Settings, show: Show, point: Iterate, start: Any
-    ) -> "History":
+    def begin(cls, settings: Settings, show: Show, point: Iterate, start: Any) -> "History":
         earlier = _Sample(None, None, None, None)
         if settings.best_by and isinstance(start, Result) and start.best is not None:
             score = jnp.asarray(settings.best_by(start.best))
@@ -86,9 +84,7 @@ class History(NamedTuple):
         return lazy_where(due, sample, self.sample)
 
 
-def _sample(
-    settings: Settings, show: Show, point: Iterate, last: _Sample
-) -> _Sample:
+def _sample(settings: Settings, show: Show, point: Iterate, last: _Sample) -> _Sample:
     record = best = score = stop = None
     if not settings.watched:
         return last

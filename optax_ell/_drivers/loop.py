@@ -13,7 +13,7 @@ from optax_ell._drivers.review import MAX_REVIEWS, Review, Terms
 from optax_ell._drivers.step import OVERTIME, Carry, begin, final_status, step
 from optax_ell._findings import Finding, Notes
 from optax_ell._numerics.checks import is_eager
-from optax_ell._numerics.lanes import any_lane
+from optax_ell._numerics.lanes import any_lane, share_mesh
 from optax_ell._numerics.trees import all_finite, cast_like
 from optax_ell._result import Result, Status
 
@@ -58,10 +58,12 @@ def run(objective: Objective, start: Any, review: Review | None = None) -> Resul
         if review is not None and terms is not None:
             carry, terms = review(carry, terms, end)
         if settings.bar is not None:
-            settings.bar.show(carry.good.num_steps - history.trace.first_step)
+            settings.bar.show(
+                carry.good.num_steps - history.trace.first_step, carry.running
+            )
         return _State(carry, history, terms)
 
-    state = _State(carry, history, terms)
+    state = share_mesh(_State(carry, history, terms))
     if not is_eager():  # A weakly typed scalar of the optimizer's takes its lasting dtype.
         advance = jax.jit(advance)
         state = _with_types(state, jax.eval_shape(advance, state))
@@ -76,7 +78,10 @@ def _repeat(
     body: Callable[[_State], _State], state: _State, count: int, busy: Callable[..., Any]
 ) -> _State:
     """Applies `body` up to `count` times, while any lane is `busy`."""
-    once = lambda state, _: (jax.lax.cond(any_lane(busy(state)), body, lambda x: x, state), None)
+    once = lambda state, _: (
+        jax.lax.cond(any_lane(busy(state)), body, lambda x: x, state),
+        None,
+    )
     return jax.lax.scan(once, state, length=count)[0]
 
 
@@ -103,7 +108,11 @@ def _finish(
     objective: Objective, carry: Carry, history: History, terms: Terms | None
 ) -> Result:
     settings, box = objective.settings, objective.box
-    point, status, first = carry.good, final_status(objective, carry), history.trace.first_step
+    point, status, first = (
+        carry.good,
+        final_status(objective, carry),
+        history.trace.first_step,
+    )
     # A provable stall is seen a step or two late. It began with the last move.
     last_move = jnp.maximum(point.num_steps - carry.pauses.current, first)
     rewind = (status == int(Status.STALLED)) | (status == int(Status.CONVERGED))

@@ -35,7 +35,9 @@ class Objective:
         self.searches = has_line_search(self.blank_state)
         # Our own search, with nothing around it, only ever moves to what it has evaluated.
         ours = isinstance(self.blank_state, SearchState)
-        self.certain = ours and isinstance(optimizer, VectorOptimizer) and not self.stochastic
+        self.certain = (
+            ours and isinstance(optimizer, VectorOptimizer) and not self.stochastic
+        )
 
     def order(self, step: jax.Array, previous: Any) -> Any:
         """The order of the rows at this step. `previous` is None at the start of a call."""

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-
 from jax.tree_util import Partial
 
 from optax_ell._drivers.compiled import split_arrays

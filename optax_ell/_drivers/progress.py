@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from optax_ell._numerics.checks import import_extra
-from optax_ell._numerics.lanes import max_of_lanes
+from optax_ell._numerics.lanes import any_lane, max_of_lanes
 
 
 class ProgressBar:
@@ -19,8 +19,9 @@ class ProgressBar:
         self._max_steps = max_steps
         self._bar: Any = None
 
-    def show(self, steps: jax.Array) -> None:
-        jax.debug.callback(self._show, max_of_lanes(steps), False)
+    def show(self, steps: jax.Array, running: jax.Array) -> None:
+        show = lambda: jax.debug.callback(self._show, max_of_lanes(steps), False)
+        jax.lax.cond(any_lane(running), show, lambda: None)
 
     def close(self, steps: jax.Array) -> None:
         jax.debug.callback(self._show, max_of_lanes(steps), True)

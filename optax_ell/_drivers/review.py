@@ -15,7 +15,7 @@ from optax_ell._numerics.trees import tree_where
 from optax_ell._result import Iterate, Result, Status
 from optax_ell._solution.verdict import Verdict, examine
 
-MAX_REVIEWS = 12  # The last but one sends a run on to its very end.
+MAX_REVIEWS = 12  # Before they are used up, a run is sent on to its very end.
 _FIRST_TOL, _FIRST_PATIENCE = 1e-5, 16
 
 
@@ -123,39 +123,45 @@ class Review:
 
         paused = (carry.status == int(Status.MAX_STEPS)) & more
         status = jnp.where(paused, carry.status, final_status(objective, carry))
-        stalled = (status == int(Status.STALLED)) | (norm == 0)
         judged = (status == int(Status.MAX_STEPS)) | (status == int(Status.STALLED))
+        stalled = (status == int(Status.STALLED)) | (norm == 0)
         small, idle = norm <= terms.tol, terms.idle >= terms.patience
-        success = judged & self._suffices(verdict, terms, stalled, small, idle, more)
-        # A line search that idles a second time, where the value can't fall, is done.
-        again = idle & (terms.patience > _FIRST_PATIENCE) & objective.searches
-        hopeless = verdict.settled & (again | (verdict.finding == int(Finding.RUNS_OFF)))
-        go_on = paused & ~success & ~stalled & ~hopeless
-        status = jnp.where(judged & (stalled | hopeless), int(Status.STALLED), status)
+        precise = verdict.distance <= 1
+
+        # Is a minimum as precise as is worth asking for?
+        if objective.searches:
+            # More digits take a few steps, and may pin down what looks flat.
+            sure = ~verdict.flat | (terms.reviews >= 2)
+            enough = idle | (precise & sure) | (small & ~more)
+        else:
+            enough = small
+        enough |= stalled | verdict.at_noise | (precise & ~more)
+        success = judged & verdict.minimum & enough
+
+        # Is any other point worth going on from? Not if the value has settled, and a
+        # parameter runs off as it did at the last review, or a line search idles again.
+        runs_off = lambda finding: finding == int(Finding.RUNS_OFF)
+        drifts = runs_off(verdict.finding) & runs_off(Notes.decode(terms.notes).finding)
+        idles = idle & (terms.patience > _FIRST_PATIENCE) & objective.searches
+        over = stalled | (verdict.settled & (drifts | idles))
+        status = jnp.where(judged & over, int(Status.STALLED), status)
         status = jnp.where(success, int(Status.CONVERGED), status)
 
         finding = jnp.where(success & ~small, int(Finding.NOISY_MINIMUM), verdict.finding)
         finding = jnp.where(verdict.minimum & ~success, int(Finding.STEP), finding)
         notes = Notes(finding, success & verdict.flat, culprit=verdict.culprit).encode()
-        last = terms.reviews + 3 >= MAX_REVIEWS
-        tol = jnp.where(small, norm * verdict.shortfall, terms.tol)
-        patience = jnp.where(idle, 4 * terms.patience, terms.patience)
-        terms = terms._replace(
-            tol=jnp.where(last, 0, tol),
-            patience=jnp.where(last, 2**30, patience),
-            reviews=terms.reviews + 1,
-            notes=jnp.where(judged, notes, 0),
-        )
-        return carry._replace(status=status), terms, go_on
+        terms = _stricter(terms, norm, verdict)._replace(notes=jnp.where(judged, notes, 0))
+        return carry._replace(status=status), terms, paused & ~success & ~over
 
-    def _suffices(
-        self, verdict: Verdict, terms: Terms, stalled: Any, small: Any, idle: Any, more: Any
-    ) -> jax.Array:
-        """Whether this is a minimum, and as precise a one as is worth asking for."""
-        if self.objective.searches:
-            # More digits take a few steps, and may pin down what looks flat.
-            enough = idle | (verdict.precise & (~verdict.flat | (terms.reviews >= 2))) | (small & ~more)
-        else:
-            enough = small
-        enough |= stalled | verdict.at_noise | (verdict.precise & ~more)
-        return verdict.minimum & enough
+
+def _stricter(terms: Terms, norm: jax.Array, verdict: Verdict) -> Terms:
+    """Asks for the gradient of a precise minimum, or waits four times as long."""
+    share = jnp.clip(0.1 / verdict.distance, 1e-4, 1e-2)
+    tol = jnp.where(norm <= terms.tol, norm * share, terms.tol)
+    patience = jnp.where(terms.idle >= terms.patience, 4, 1) * terms.patience
+    last = terms.reviews + 3 >= MAX_REVIEWS
+    return terms._replace(
+        tol=jnp.where(last, 0, tol),
+        patience=jnp.where(last, 2**30, patience),
+        reviews=terms.reviews + 1,
+    )

@@ -73,7 +73,9 @@ def step(objective: Objective, end: jax.Array, carry: Carry) -> Carry:
     count = carry.head.num_steps + 1
     order = objective.order(count, carry.order)
     evaluate = lambda: objective.evaluate(params, count, order)
-    evaluation = objective.recall(good._replace(opt_state=opt_state), carry.trusting, evaluate)
+    evaluation = objective.recall(
+        good._replace(opt_state=opt_state), carry.trusting, evaluate
+    )
     head, finite, converged = inspect(objective, evaluation, params, count, opt_state)
 
     finite &= valid
@@ -120,7 +122,9 @@ def _update(objective: Objective, carry: Carry, active: Any) -> Any:
 
     def value_fn(x: optax.Params) -> jax.Array:
         x = tree_where(active, cast_like(x, position(anchor)), position(anchor))
-        return objective.value(x if box is None else box.clip(x), head.num_steps, carry.order)
+        return objective.value(
+            x if box is None else box.clip(x), head.num_steps, carry.order
+        )
 
     def compute() -> Any:
         # An optimizer may look at the gradient alone, so that has to show a bad value too.

@@ -15,7 +15,13 @@ from optax_ell._drivers.minibatch import MiniBatches
 from optax_ell._drivers.problem import as_args, as_loss
 from optax_ell._drivers.settings import Settings, check_bounds, check_tol, params_of
 from optax_ell._drivers.tables import choose_layout
-from optax_ell._numerics.checks import check_count, check_flag, check_key, is_traced, shapes_of
+from optax_ell._numerics.checks import (
+    check_count,
+    check_flag,
+    check_key,
+    is_traced,
+    shapes_of,
+)
 from optax_ell._result import Iterate, Result
 
 

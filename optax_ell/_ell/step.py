@@ -29,6 +29,7 @@ from optax_ell._ell.quadrature import (
 )
 from optax_ell._numerics.checks import (
     check_count,
+    check_flag,
     check_norms,
     nan_unless,
 )
@@ -72,8 +73,9 @@ class Options(NamedTuple):
 
 
 def check_options(num_nodes: Any, integral_free: bool) -> Options:
+    integral_free = check_flag("integral_free", integral_free)
     if num_nodes is None:
-        return Options(None, bool(integral_free))
+        return Options(None, integral_free)
     if integral_free:
         raise ValueError("`integral_free=True` uses no quadrature; drop `num_nodes`.")
     return Options(check_count("num_nodes", num_nodes, at_least=1, at_most=_MAX_NODES))

@@ -8,7 +8,13 @@ import jax.numpy as jnp
 import optax
 
 from optax_ell._drivers.compiled import call_compiled
-from optax_ell._drivers.problem import as_args, as_loss, as_params, close_loss, differentiate
+from optax_ell._drivers.problem import (
+    as_args,
+    as_loss,
+    as_params,
+    close_loss,
+    differentiate,
+)
 from optax_ell._numerics.checks import check_count, check_key, nan_unless
 from optax_ell._numerics.norm import norm_dtype, tree_norm
 from optax_ell._numerics.trees import cast_like, combine, divide, dot, magnitude, widen_tree

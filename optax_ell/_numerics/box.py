@@ -47,7 +47,9 @@ class Box(NamedTuple):
 
     def clip(self, params: Any) -> Any:
         """The same point, but an entry on a bound keeps its own derivative."""
-        return self._map(lambda x, a, b: jnp.where(x < a, a, jnp.where(x > b, b, x)), params)
+        return self._map(
+            lambda x, a, b: jnp.where(x < a, a, jnp.where(x > b, b, x)), params
+        )
 
     def held(self, params: Any, grad: Any) -> Any:
         """Which entries are fixed, or sit on a bound that descent pushes them against."""

@@ -142,9 +142,11 @@ def nan_unless(valid: jax.Array, x: jax.Array) -> jax.Array:
     return x * flag / flag
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: Any, *, static: bool = True) -> Any:
     """Refuses what would be true merely by not being empty, as "no" is."""
     if is_traced(value):
+        if not static:
+            return value
         raise TypeError(f"`{name}` shapes the program, so it can't be traced. {_STATIC}")
     if value is not None and not (is_numeric(value) or isinstance(value, np.bool_)):
         raise TypeError(f"`{name}` must be True or False, got {value!r}.")

@@ -27,6 +27,7 @@ def any_lane(flag: jax.Array) -> jax.Array:
 
 def lazy_where(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     """`where(flag, compute(), otherwise)` that skips the work if no lane needs it."""
+    _, otherwise = share_mesh((flag, otherwise))
     pick = lambda new, old: jnp.where(flag, new, old)
     computed = lambda: jax.tree.map(pick, compute(), otherwise)
     return jax.lax.cond(any_lane(flag), computed, lambda: otherwise)
@@ -35,9 +36,23 @@ def lazy_where(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
 @jax.custom_batching.custom_vmap
 def own_lane(flag: jax.Array) -> jax.Array:
     """`flag`, for code that runs only if `any_lane(flag)`: outside `vmap`, a constant."""
-    return jnp.ones((), bool)
+    return jnp.ones_like(flag)
 
 
 @own_lane.def_vmap
 def _own_lane_vmap(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
     return flag, True
+
+
+def share_mesh(carry: T) -> T:
+    """Puts the constants in a loop's carry on the Explicit mesh of the rest, if any.
+
+    JAX gives a scalar constant no mesh, and can then not split its lanes over one.
+    """
+    mesh_of = lambda x: jax.typeof(x).sharding.mesh
+    mesh = next((m for m in map(mesh_of, jax.tree.leaves(carry)) if m.explicit_axes), None)
+    if mesh is None:
+        return carry
+    everywhere = jax.NamedSharding(mesh, jax.P())
+    share = lambda x: jax.sharding.reshard(x, everywhere) if mesh_of(x).empty else x
+    return jax.tree.map(share, carry)

@@ -134,7 +134,9 @@ def _iterate(local: Local, found: Spectrum) -> Solve:
 
     def solve(b: Vector) -> tuple[Vector, jax.Array]:
         b, tol = multiply(scale, b), jnp.where(flat, eps**0.6, eps**0.8)
-        b, valid = lazy_where(flat, lambda: invert(product(b), tol), (b, jnp.ones((), bool)))
+        b, valid = lazy_where(
+            flat, lambda: invert(product(b), tol), (b, jnp.ones((), bool))
+        )
         x, converged = invert(b, tol)
         return multiply(scale, x), valid & converged
 

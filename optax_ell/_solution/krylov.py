@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_ell._numerics.lanes import share_mesh
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import combine, divide, dot, multiply, tree_where
 from optax_ell._solution.local import Local, Product, Vector
@@ -81,7 +82,9 @@ class Solution(NamedTuple):
     direction: Vector  # If not, this is the one.
 
 
-def conjugate_gradients(product: Product, b: Vector, *, tol: Any, max_steps: int) -> Solution:
+def conjugate_gradients(
+    product: Product, b: Vector, *, tol: Any, max_steps: int
+) -> Solution:
     """Solves A·x = b until the residual has shrunk by `tol`.
 
     It gives up once A shows no positive curvature. JAX's own `cg` doesn't report that,
@@ -107,7 +110,7 @@ def conjugate_gradients(product: Product, b: Vector, *, tol: Any, max_steps: int
         return x, r, turned, left, curved, count + 1
 
     state = optax.tree.zeros_like(b), residual, residual, squared, squared >= 0, 0
-    x, _, p, squared, curved, _ = jax.lax.while_loop(unfinished, improve, state)
+    x, _, p, squared, curved, _ = jax.lax.while_loop(unfinished, improve, share_mesh(state))
     return Solution(combine((size, x)), squared <= tol**2, curved, p)
 
 

@@ -101,11 +101,18 @@ class Local:
         if self.box is not None:
             narrow = lambda width, a, b: jnp.minimum(width, (b - a) / 2)
             widths = jax.tree.map(narrow, widths, *jax.lax.stop_gradient(self.box))
-        share = largest(jax.tree.map(lambda v, w: jnp.where(v == 0, 0, abs(v) / w), v, widths))
+        share = largest(
+            jax.tree.map(lambda v, w: jnp.where(v == 0, 0, abs(v) / w), v, widths)
+        )
         h = 1 / jnp.where(share == 0, 1, share)
         if self.box is not None:
             room = [abs(h * y) for y in v]
-            x = Box(*(combine((1, b), (s, room)) for b, s in zip(self.box, (1, -1), strict=True))).clip(x)
+            x = Box(
+                *(
+                    combine((1, b), (s, room))
+                    for b, s in zip(self.box, (1, -1), strict=True)
+                )
+            ).clip(x)
         there = lambda h: function(self._clip(combine((1, x), (h, v))))
         sides = jax.lax.map(there, jnp.stack([h, -h]))
         return jax.tree.map(lambda y: (y[0] - y[1]) / (2 * h), sides)
@@ -125,7 +132,10 @@ class Local:
         firsts = itertools.accumulate((x.size for x in self.x), initial=0)
         count = lambda x, first: first + jnp.arange(x.size, dtype=np.int32).reshape(x.shape)
         # The zeros lend their sharding.
-        return [jnp.zeros_like(x, np.int32) + count(x, i) for x, i in zip(self.x, firsts, strict=False)]
+        return [
+            jnp.zeros_like(x, np.int32) + count(x, i)
+            for x, i in zip(self.x, firsts, strict=False)
+        ]
 
     def noise(self, seed: Any) -> Vector:
         """A fixed vector that looks random, with entries of ±0.5 to ±1.5.
@@ -136,7 +146,9 @@ class Local:
         def draw(numbers: jax.Array) -> jax.Array:
             bits = numbers.astype(np.uint32)
             for salt in (jnp.asarray(seed).astype(np.uint32), np.uint32(0), np.uint32(1)):
-                bits = (bits + salt + 1) * np.uint32(0x9E3779B1)  # 2³² over the golden ratio.
+                bits = (bits + salt + 1) * np.uint32(
+                    0x9E3779B1
+                )  # 2³² over the golden ratio.
                 bits ^= bits >> 15
             uniform = bits.astype(self.dtype) / 2.0**31 - 1
             return uniform + jnp.where(uniform < 0, -0.5, 0.5)
@@ -157,7 +169,9 @@ class Local:
         """One value, or one array of them, for each leaf."""
 
         def fill(x: jax.Array, value: Any) -> jax.Array:
-            full = jnp.zeros_like(x.real, self.dtype) + jnp.asarray(value).astype(self.dtype)
+            full = jnp.zeros_like(x.real, self.dtype) + jnp.asarray(value).astype(
+                self.dtype
+            )
             return jnp.stack([full, full], -1) if jnp.iscomplexobj(x) else full
 
         return self._join(list(map(fill, self._leaves, values)))
@@ -189,4 +203,8 @@ def exact_product(gradient: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
 def derivatives(loss: Any, params: optax.Params) -> Any:
     """All that a run and its review compute of `loss`, once."""
     grad, product = exact_product(jax.grad(lambda x: loss(x)[0]), params)
-    return loss(params), jax.value_and_grad(loss, has_aux=True)(params), product and product(grad)
+    return (
+        loss(params),
+        jax.value_and_grad(loss, has_aux=True)(params),
+        product and product(grad),
+    )

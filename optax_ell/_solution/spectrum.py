@@ -23,6 +23,7 @@ class Spectrum(NamedTuple):
     """
 
     directions: Vector  # In rows. For a large problem, those in `krylov.subspace`.
+    unit: jax.Array  # How far along each some coordinate has used up its allowance.
     slope: jax.Array
     first: jax.Array  # The curvature at the point, or 0 if rounding could explain it.
     curvature: jax.Array  # The second measurement.
@@ -88,19 +89,29 @@ def _decompose(
 
     def measure(u: Vector) -> Any:
         shares = jax.tree.map(lambda u, s: (u / s) ** 2, u, scale)
-        return dot(u, grad), dot(shares, local.eps), extent(u, allowed)
+        return dot(u, grad), dot(shares, local.eps), 1 / extent(u, allowed)
 
     size = jax.tree.map(lambda *xs: _size(height, *xs), local.x, scale, dead, local.held)
     allowed = allowance(local, size, TOLERANCE)
-    slope, eps, extents = local.each(measure, directions)
+    slope, eps, unit = local.each(measure, directions)
     values = jnp.where(abs(values) > 2 * eps * jnp.max(abs(values), initial=1), values, 0)
     newton = slope / jnp.where(values > 0, values, np.inf)
-    newton = jnp.where(abs(newton) * extents < 3, newton, 0)  # A long step proves nothing.
+    newton = jnp.where(abs(newton) < 3 * unit, newton, 0)  # A long step proves nothing.
     rounding = multiply(multiply(local.eps, local.x), local.noise(0))
     polish = combine((-1, lift(newton, directions)), (8, rounding))
     complete = jnp.ones((), bool) if large is None else large.complete
     return Spectrum(
-        directions, slope, values, diagonal, polish, scale, size, dead, finite, complete
+        directions,
+        unit,
+        slope,
+        values,
+        diagonal,
+        polish,
+        scale,
+        size,
+        dead,
+        finite,
+        complete,
     )
 
 

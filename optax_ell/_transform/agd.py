@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from optax_ell._ell.families import Affine, Constant, Ell, check_ell
 from optax_ell._ell.pointwise import POINTWISE
 from optax_ell._ell.step import Scaled
-from optax_ell._numerics.checks import nan_unless
+from optax_ell._numerics.checks import check_flag, nan_unless
 from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm
 from optax_ell._numerics.trees import (
     all_true,
@@ -101,8 +101,7 @@ def ell_agd(ell: Ell, *, restart: bool = True) -> optax.GradientTransformationEx
     True
     """
     check_ell(ell)
-    if not isinstance(restart, bool | np.bool_):
-        raise TypeError(f"`restart` must be True or False, got {restart!r}.")
+    restart = check_flag("restart", restart)
 
     def update(
         updates: optax.Updates,

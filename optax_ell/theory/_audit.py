@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from optax_ell._ell.families import Ell, Family, check_ell, evaluate
 from optax_ell._ell.step import Options, check_options, step_size
-from optax_ell._numerics.checks import check_real, is_readable
+from optax_ell._numerics.checks import check_flag, check_real, is_readable, is_traced
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._result import Result, Status
@@ -61,6 +61,8 @@ class Audit:
             fell = "" if self.first_rise is None else " and the gradient norm never rose"
             steps = f"{self.num_informative} of them beyond rounding"
             return f"f fell as promised on all steps ({steps}){fell}. {_CAVEAT}"
+        if self.first_failure < 0 and (self.first_rise is None or self.first_rise < 0):
+            return "Not audited: the run had bounds."
         if self.first_failure < 0:
             return (
                 f"Refuted: the gradient norm rose at step {self.first_rise}. "
@@ -116,7 +118,7 @@ def audit(
     """
     _check_result(result)
     check_ell(ell, scalar=False)
-    options = check_options(num_nodes, integral_free)
+    options, convex = check_options(num_nodes, integral_free), check_flag("convex", convex)
     if value_error is not None:
         check_real("value_error", value_error, at_least=0)
 
@@ -150,6 +152,12 @@ def _check_result(result: Any) -> None:
             "`result` must come from `minimize` with `ell_gd(ell)`: ℓ promises nothing "
             "about mini-batch values or other optimizers."
         )
+    bounded = result._notes.bounded
+    if not is_traced(bounded) and np.any(bounded):
+        raise ValueError(
+            "`result` comes from a run with bounds, and a projected step is promised less "
+            "than `audit` checks. Audit a run without `bounds`."
+        )
 
 
 def _audit_lane(
@@ -177,9 +185,12 @@ def _audit_lane(
     left = (steps == result.num_steps) & (result.status == int(Status.NON_FINITE))
     failed = (taken & ~(shortfall <= value_noise)) | left
     rose = taken & (following(s) - s > norm_noise) & convex
+    # Under `jit` a run with bounds can't be refused, so nothing is said of it.
+    free = ~result._notes.bounded
+    taken, failed, rose = taken & free, failed & free, rose & free
     first = lambda flags: jnp.where(flags.any(), steps[jnp.argmax(flags)], -1)
     return Audit(
-        holds=~jnp.any(failed | rose),
+        holds=free & ~jnp.any(failed | rose),
         first_failure=first(failed),
         shortfall=jnp.where(left, np.inf, jnp.where(failed, shortfall, 0))[failed.argmax()],
         first_rise=first(rose) if convex else None,

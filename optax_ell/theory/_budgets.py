@@ -9,7 +9,7 @@ import numpy as np
 from optax_ell._ell.families import Ell, Exponential, Family, check_ell, coefficients
 from optax_ell._ell.ratio import ratio
 from optax_ell._ell.step import Options, check_options
-from optax_ell._numerics.checks import check_real, is_traced
+from optax_ell._numerics.checks import check_flag, check_real, is_traced
 from optax_ell.theory._logs import ceil_exp, cells, log_ell
 from optax_ell.theory._taken import is_exact, log_overshot_decrease, log_step_and_decrease
 
@@ -72,7 +72,7 @@ def steps_nonconvex(
     """
     _check_concrete(ell)
     gap, tol = _number("gap", gap, at_least=0), _number("tol", tol, above=0)
-    options = check_options(num_nodes, integral_free)
+    options, convex = check_options(num_nodes, integral_free), check_flag("convex", convex)
     bound = _gradient_range(ell, tol, grad_bound, options)
     if gap == 0 or bound is None:
         return 0

@@ -82,3 +82,29 @@ def test_any_memory_size_solves_rosenbrock(size):
     fun = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     result = run(fun, jnp.array([-1.2, 1]), 300, oe.ell_lbfgs(memory_size=size), tol=1e-3)
     np.testing.assert_allclose(result.params, 1, atol=5e-3)
+
+
+def test_poor_starts_on_a_rational_function_do_not_run_off(x64):
+    rng, x = np.random.default_rng(0), np.geomspace(0.06, 4, 15)
+    curve = lambda b: b[0] * (x**2 + b[1] * x) / (x**2 + b[2] * x + b[3])
+    truth = np.array([0.2, 0.2, 0.12, 0.14])
+    fun = lambda b: jnp.sum((curve(b) - curve(truth)) ** 2)
+    starts = rng.uniform(0.85, 1.15, (16, 4)) * [25, 39, 41, 39]
+    result = jax.vmap(lambda b: oe.minimize(fun, b, tol=1e-10))(starts)
+    np.testing.assert_allclose(result.params, np.tile(truth, (16, 1)), rtol=1e-4)
+
+
+def test_logits_do_not_drift_along_their_common_shift():
+    def mixture(z, y):
+        logits, means, log_widths = z.reshape(3, 1, 2)
+        each = jax.scipy.stats.norm.logpdf(y[:, None], means, jnp.exp(log_widths))
+        return -jax.nn.logsumexp(jax.nn.log_softmax(logits) + each, axis=1).mean()
+
+    rng = np.random.default_rng(0)
+    ys = rng.normal(np.where(rng.random((64, 200)) < 0.35, -1.5, 1.5), 0.8)
+    starts = rng.normal(size=(64, 6)) * [0.5, 0.5, 2, 2, 0.5, 0.5]
+    result = jax.vmap(lambda z, y: oe.minimize(mixture, z, args=(y,), max_steps=300))(
+        starts, ys
+    )
+    assert np.abs(result.params[:, :2].mean(axis=1)).max() < 100
+    assert result.success.mean() > 0.9 and (result.flat == result.success).all()

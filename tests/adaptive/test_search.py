@@ -246,3 +246,11 @@ def test_forward_derivatives_match_finite_differences(make, x64):
     after = jax.jit(lambda a: run(lambda x: jnp.cosh(x - a), 0.0, 2, make()).params)
     difference = (after(2 + 1e-6) - after(2 - 1e-6)) / 2e-6
     assert jax.jacfwd(after)(2.0) == pytest.approx(float(difference), rel=1e-5)
+
+
+def test_a_large_rise_in_a_small_parameter_is_not_taken_for_rounding(make):
+    x = np.linspace(50, 900, 20)
+    curve = lambda b: b[0] * b[1] * x / (1 + b[1] * x)
+    fun = lambda b: jnp.sum((curve(b) - curve([300, 2e-4])) ** 2)
+    start = jnp.array([400.0, 1.6e-4])
+    assert fun(train(make(), 1, fun, start)[0]) < fun(start) / 2

@@ -64,3 +64,28 @@ def test_micro_batches_average_an_aux_of_their_own_size():
     fun = lambda w, rows: (jnp.mean((w - rows) ** 2), jnp.mean(rows) * jnp.arange(4.0))
     whole, parts = (fit(fun, X, has_aux=True, microbatch_size=n) for n in (None, 4))
     assert_trees_close(parts.aux, whole.aux, atol=1e-6)
+
+
+def test_an_index_that_may_mean_a_row_or_a_column_is_refused():
+    frame = pd.DataFrame(np.c_[X, 3 * X])
+    with pytest.raises(ValueError, match=r"`args`.*labels \[0, 1\]"):
+        oe.minimize(lambda w, d: jnp.mean((w * d[0] - d[1]) ** 2), 0.0, args=(frame,))
+    with pytest.raises(ValueError, match=r"`data`.*labels \[0, 1\]"):
+        fit(lambda w, d: jnp.mean((w * d[0] - d[1]) ** 2), frame)
+
+
+def value_at_one(fun, *args):
+    return oe.minimize(fun, 1.0, optax.sgd(1), max_steps=0, tol=0, args=args).value
+
+
+def test_columns_that_share_a_label_are_all_kept():
+    twins = pd.DataFrame(np.c_[X + 1, X + 5], columns=["x", "x"])
+    assert value_at_one(
+        lambda w, d: w * jnp.mean(d.T @ (w + 0 * X)), twins
+    ) == pytest.approx(60)
+
+
+def test_series_pair_up_by_position_and_keep_their_methods():
+    a, b = pd.Series([1.0, 2.0], index=[0, 1]), pd.Series([10.0, 20.0], index=[1, 0])
+    assert value_at_one(lambda w, a, b: w * (a * b).to_numpy().sum(), a, b) == 50
+    assert value_at_one(lambda w, d: w * d.index.to_numpy().sum(), FRAME) == 7 * 190

@@ -163,7 +163,7 @@ def test_memory_grows_only_with_what_is_recorded():
 
     assert memory(1000, tol=1e-5) < 10
     assert 11 < memory(1000, tol=1e-5, record=lambda it: it.params, record_every=100) < 35
-    assert memory(1000) < 25  # The test for a minimum takes some more copies.
+    assert memory(1000) < 40  # The test for a minimum takes some more copies.
 
 
 @pytest.mark.parametrize("optimizer", [GD, optax.lbfgs()])

@@ -143,3 +143,19 @@ def test_limits_are_refused_at_once():
         oe.ell_gd(jnp.cosh, num_nodes=10**4)
     with pytest.raises(ValueError, match=r"`memory_size`.*1,?000"):
         oe.ell_lbfgs(memory_size=10**6)
+
+
+def test_backtracking_takes_the_same_steps_on_complex_parameters_as_on_real_ones():
+    optimizer = optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(15))
+    run = lambda target: oe.minimize(
+        lambda z: abs(z - target) ** 2, 0 * target, optimizer, tol=1e-4, max_steps=200
+    )
+    real, imaginary = run(1.0), run(1j)
+    assert imaginary.success and imaginary.num_steps == real.num_steps
+    np.testing.assert_allclose(imaginary.params, 1j * real.params, rtol=1e-5)
+
+
+def test_multi_steps_is_given_the_keywords_that_it_forwards():
+    optimizer = optax.MultiSteps(optax.polyak_sgd(f_min=1.0), 2)
+    result = oe.minimize(lambda x: x - jnp.log(x), 5.0, optimizer, max_steps=60, tol=1e-2)
+    assert result.success and result.params == pytest.approx(1, abs=0.02)

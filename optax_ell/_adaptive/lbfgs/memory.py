@@ -51,10 +51,10 @@ class Memory(NamedTuple):
             weight = weights[age] * pair.length - over(dot(pair.change, v), pair.cosine)
             return combine((1, v), (weight, pair.step))
 
-        weights = jnp.zeros_like(self.pairs.cosine)
-        v, weights = jax.lax.fori_loop(0, count, project, (vector, weights))
+        first, weights = jnp.zeros_like(count), jnp.zeros_like(self.pairs.cosine)
+        v, weights = jax.lax.fori_loop(first, count, project, (vector, weights))
         v = combine((self.diagonal_length, multiply(self.diagonal, v)))
-        return jax.lax.fori_loop(0, count, restore, v)
+        return jax.lax.fori_loop(first, count, restore, v)
 
     def scaled(self, factor: jax.Array) -> "Memory":
         """This matrix times `factor`."""

@@ -63,7 +63,10 @@ class EllLbfgsState(NamedTuple):
 
 
 def ell_lbfgs(
-    *, memory_size: int = 20, learn_exponent: bool = True, bounds: tuple[Any, Any] | None = None
+    *,
+    memory_size: int = 20,
+    learn_exponent: bool = True,
+    bounds: tuple[Any, Any] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """L-BFGS for a deterministic loss whose curvature changes with its gradient.
 
@@ -102,7 +105,7 @@ def ell_lbfgs(
     0.500
     """
     memory_size = check_count("memory_size", memory_size, at_least=1, at_most=1000)
-    learn_exponent = check_flag("learn_exponent", learn_exponent)
+    learn_exponent = check_flag("learn_exponent", learn_exponent, static=False)
 
     def init(params: optax.Params) -> EllLbfgsState:
         scalar = lambda x: jnp.full((), x, norm_dtype(params))

@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import optax_ell as oe
+from optax_ell._solution.spectrum import WHOLE
 from tests.helpers import assert_trees_close
 
 RNG = np.random.default_rng(0)
@@ -73,3 +74,42 @@ def test_a_derivative_is_noticed_inside_scan_remat_and_jit(implicit_diff):
         return jax.lax.scan(once, 1.0, length=3)[0]
 
     assert jax.grad(jax.jit(chained))(2.0) == pytest.approx(12)  # a³
+
+
+@pytest.mark.parametrize("size", [2, WHOLE + 1], ids=["whole", "iterative"])
+def test_a_line_of_minima_gives_the_least_norm_derivative_in_both_modes(size):
+    def solution(a):
+        fun = lambda w: (w[0] + 10 * w[1] - a) ** 2 + jnp.sum((w[2:] - a) ** 2)
+        return solve(fun, jnp.zeros(size), optax.sgd(0.004), tol=1e-3).params[:2]
+
+    both = jax.jit(lambda a: (jax.jacfwd(solution)(a), jax.jacrev(solution)(a)))
+    np.testing.assert_allclose(both(1.0), np.tile([1 / 101, 10 / 101], (2, 1)), rtol=1e-3)
+
+
+def test_what_a_curved_symmetry_leaves_alone_has_its_exact_derivative(x64):
+    def length(rest, start):
+        fun = lambda x: (jnp.linalg.norm(x[1] - x[0]) - rest) ** 2
+        x = solve(fun, start, optax.sgd(0.1), tol=1e-5).params
+        return jnp.linalg.norm(x[1] - x[0])
+
+    starts = RNG.normal(size=(4, 2, 3))
+    slopes = jax.jit(jax.vmap(jax.grad(length), (None, 0)))(0.96, starts)
+    np.testing.assert_allclose(slopes, 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("adjoint", ["BacksolveAdjoint", "RecursiveCheckpointAdjoint"])
+def test_an_ode_whose_gradient_has_no_reverse_derivative(adjoint):
+    import diffrax
+
+    def decay(k):
+        term, method = diffrax.ODETerm(lambda t, y, k: -k * y), getattr(diffrax, adjoint)()
+        solution = diffrax.diffeqsolve(
+            term, diffrax.Euler(), 0, 1, 0.125, 1.0, k, adjoint=method
+        )
+        return solution.ys[0]
+
+    def rate(a):
+        result = solve(lambda k: (decay(k) - decay(0.7 * a)) ** 2, 0.1, optax.sgd(1.0))
+        return result.params
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(rate))(1.0), 0.7, rtol=2e-3)

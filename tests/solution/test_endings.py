@@ -1,0 +1,93 @@
+"""A run ends when it should, and names the check that failed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import optax_ell as oe
+from optax_ell._solution.spectrum import WHOLE
+from tests.helpers import Counted
+
+
+def process(z, x, y):
+    """A Gaussian process, in the logs of three length-scales, a height and the noise."""
+    u = x / jnp.exp(z[None, :3])
+    squares = jnp.sum((u[:, None] - u[None]) ** 2, -1)
+    kernel = jnp.exp(2 * z[3] - squares / 2) + (jnp.exp(2 * z[4]) + 1e-6) * jnp.eye(50)
+    root = jnp.linalg.cholesky(kernel)
+    white = jax.scipy.linalg.solve_triangular(root, y, lower=True)
+    return white @ white / 2 + jnp.log(jnp.diag(root)).sum()
+
+
+def observations(weight):
+    rng = np.random.default_rng(2)
+    x = rng.uniform(size=(10, 50, 3))
+    y = np.sin(5 * x[..., 0]) + weight * np.cos(3 * x[..., 1]) * x[..., 2]
+    return x, y + 0.1 * rng.normal(size=(10, 50))
+
+
+def test_minima_whose_gradient_is_noise_succeed():
+    fit = jax.jit(lambda *data: oe.minimize(process, jnp.zeros(5), args=data))
+    both = jax.jit(jax.value_and_grad(process))
+    for data in zip(*observations(1), strict=True):
+        result = fit(*data)
+        assert result.success and not result.flat
+        with jax.enable_x64(True):
+            start = np.asarray(result.params, float)
+            exact = scipy.optimize.minimize(both, start, data, jac=True).x
+        np.testing.assert_allclose(np.exp(result.params), np.exp(exact), rtol=1e-2)
+
+
+def test_a_length_scale_that_runs_off_ends_the_run(x64):
+    fun, (x, y) = Counted(process), observations(0)
+    result = oe.minimize(fun, jnp.zeros(5), args=(x[7], y[7]))
+    assert result.status == oe.Status.STALLED and fun.runs < 400
+    assert any(f"`params[{i}]` runs off" in result.message for i in (1, 2))
+    assert "float64" not in result.message
+
+
+def test_a_narrow_valley_is_flat_in_float32_and_solved_in_float64():
+    t = np.linspace(0, 1.2, 25)
+    y = np.exp(-np.outer(t, [1, 2.5, 4])) @ [0.2, 1, 1.5]
+    fun = lambda b: jnp.sum((jnp.exp(-jnp.outer(t, b[1])) @ b[0] - y) ** 2)
+    start = np.array([[0.5, 3, 4], [0.7, 4, 6]])
+    single = oe.minimize(fun, start)
+    assert single.success and single.flat
+    assert "not determined" in single.message and "float64 tells" in single.message
+    with jax.enable_x64(True):
+        double = oe.minimize(fun, start)
+    assert double.success and not double.flat
+    np.testing.assert_allclose(np.sort(double.params[1]), [1, 2.5, 4], rtol=1e-3)
+
+
+def test_a_coarse_leaf_loosens_nothing_for_the_others():
+    fun = lambda p: (p["w"] - 100) ** 2 + (p["b"].astype(jnp.float32) - 1) ** 2
+    start = {"w": 0.0, "b": jnp.ones((), jnp.bfloat16)}
+    result = oe.minimize(fun, start, optax.sgd(0.01), max_steps=190)
+    assert result.status == oe.Status.MAX_STEPS and not result.flat
+    assert "step still to take, most of all in `params['w']`" in result.message
+
+
+def test_problems_too_large_for_a_whole_hessian():
+    size = WHOLE + 44
+    rng = np.random.default_rng(0)
+    rotation, units = (
+        np.linalg.qr(rng.normal(size=(size, size)))[0],
+        rng.uniform(1, 30, size),
+    )
+
+    @jax.jit
+    def run(weakest):
+        curvatures = jnp.geomspace(0.1, 1, size).at[0].set(weakest)
+        fun = lambda x: 1 + curvatures @ (rotation @ (units * (x - 1))) ** 2
+        # The start is on the ridge, if there is one.
+        return oe.minimize(fun, 1 + rotation[1:].sum(0) / units * (weakest >= 0))
+
+    bowl, valley, saddle = run(0.01), run(0.0), run(-0.01)
+    assert bowl.success and not bowl.flat
+    np.testing.assert_allclose(bowl.params, 1, atol=1e-3)
+    assert valley.success and valley.flat and valley.value == pytest.approx(1)
+    assert not saddle.success and "saddle" in saddle.message
