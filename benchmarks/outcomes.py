@@ -30,7 +30,7 @@ def ending(result: oe.Result) -> str:
     """One of `SUCCESSES`, or else the name of the status."""
     if not result.success:
         return oe.Status(int(result.status)).name
-    return "flat" if getattr(result, "flat", False) else "success"
+    return "flat" if result.flat else "success"
 
 
 def gain(first: float, last: float, lowest: float) -> float:

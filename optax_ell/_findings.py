@@ -58,8 +58,8 @@ _TEXTS = {
     ),
     Finding.MINIMUM: ("This is a local minimum.", ""),
     Finding.NOISY_MINIMUM: (
-        "This is a minimum, as nearly as the dtype allows: rounding keeps the gradient from "
-        "falling further.",
+        "This is a minimum, as nearly as the dtype allows: rounding keeps the gradient "
+        "from falling further.",
         "For more digits, use float64.",
     ),
     Finding.STEP: (

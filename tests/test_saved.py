@@ -51,10 +51,18 @@ def test_states_from_flax_and_pickle(name):
     assert loss(params) == pytest.approx(float(expected), rel=1e-3)
 
 
+def restore(name, shapes):
+    import orbax.checkpoint as ocp
+
+    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(STATES / f"{name}.orbax", blank)
+
+
 def run(name, params, max_steps):
     """The calls that made the saved results, with `start()` and two steps."""
-    optimizer = OPTIMIZERS[f"{name}-0.1"]
-    if name != "ell_sgd":
+    optimizer = OPTIMIZERS.get(f"{name}-0.1") or OPTIMIZERS[f"{name}-0.2"]
+    if name not in ("ell_sgd", "ell_adam"):
         record = lambda it: it.value
         return oe.minimize(loss, params, optimizer, max_steps=max_steps, record=record)
     return oe.minimize_stochastic(
@@ -71,13 +79,9 @@ def run(name, params, max_steps):
 
 @pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
 def test_results_from_pickle_and_orbax():
-    import orbax.checkpoint as ocp
-
     pickled = unpickle("results-0.1")
     shapes = {name: jax.eval_shape(lambda n=name: run(n, start(), 2)) for name in pickled}
-    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    with ocp.StandardCheckpointer() as checkpointer:
-        restored = checkpointer.restore(STATES / "results-0.1.orbax", blank)
+    restored = restore("results-0.1", shapes)
     assert_trees_close(restored, pickled, rtol=0)
     for name, result in restored.items():
         assert "steps ran out" in result.message
@@ -88,3 +92,20 @@ def test_results_from_pickle_and_orbax():
             assert resumed.value < result.value
         else:
             assert_trees_close(resumed.params, run(name, start(), 3).params)
+
+
+@pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
+def test_results_of_format_0_2():
+    pickled, resumable = unpickle("results-0.2"), ("ell_lbfgs", "ell_agd", "ell_adam")
+    calls = {name: lambda n=name: run(n, start(), 2) for name in resumable}
+    calls["converged"] = lambda: oe.minimize(loss, start(), max_steps=100, tol=0)
+    for name in ("stalled", "bad start"):
+        calls[name] = lambda: oe.minimize(loss, start(), oe.ell_gd(ELL), max_steps=5, tol=0)
+    restored = restore("results-0.2", {n: jax.eval_shape(f) for n, f in calls.items()})
+    assert_trees_close(restored, pickled, rtol=0)
+    said = {"converged": "a minimum", "stalled": "stalled", "bad start": "The start has"}
+    for name, result in [*restored.items(), *pickled.items()]:
+        assert said.get(name, "steps ran out") in result.message and not result.flat
+    for name in resumable:
+        resumed = run(name, restored[name], 1)
+        assert resumed.num_steps == 3 and loss(resumed.params) < loss(pickled[name].params)

@@ -111,7 +111,8 @@ def search(
 
     zero, nothing = jnp.zeros_like(first), optax.tree.zeros_like(point.updates)
     no_grad = optax.tree.zeros_like(point.params)
-    blank = Trial(zero, nothing, zero, no_grad, *[zero] * 7, accepted=zero > 0)
+    scalars: list[Any] = [zero] * 7 + [zero > 0]
+    blank = Trial(zero, nothing, zero, no_grad, *scalars)
     first = jnp.where(enabled, jnp.where(first > stride, stride, first), 0)
     start = _Search(blank, jnp.int32(0), first, zero, zero + np.inf, zero, point.ceiling)
     trial, count, *_ = jax.lax.while_loop(
@@ -134,7 +135,7 @@ def _stride(point: Point, direction: optax.Updates, size: jax.Array) -> jax.Arra
 def _try(
     point: Point, direction: Any, length: jax.Array, size: jax.Array, ceiling: jax.Array
 ) -> Trial:
-    """Judges the step that rounding and the bounds leave, which may not be the one meant."""
+    """Judges the step that rounding and the bounds leave, not the one that was meant."""
     aim = cast_like(combine((1, point.params), (length, direction)), point.params)
     update, there = _reach(point, aim)
     value, grad = jax.value_and_grad(point.fun)(there)

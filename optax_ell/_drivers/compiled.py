@@ -83,7 +83,9 @@ def split_arrays(tree: Any) -> tuple[Callable[[dict[int, Any]], Any], dict[int, 
     )
     arrays = {i: x for i, x in enumerate(leaves) if is_array(x)}
     rest = [None if i in arrays else x for i, x in enumerate(leaves)]
-    merge = lambda new: structure.unflatten([new.get(i, x) for i, x in enumerate(rest)])
+    merge = lambda new: jax.tree.unflatten(
+        structure, [new.get(i, x) for i, x in enumerate(rest)]
+    )
     return merge, arrays
 
 
@@ -92,7 +94,7 @@ def _constants(program: Any) -> Iterator[Any]:
     yield from getattr(program, "consts", ())
     for equation in program.eqns:
         yield from (
-            x.val for x in equation.invars if isinstance(x, Literal) and x.aval.ndim
+            x.val for x in equation.invars if isinstance(x, Literal) and np.ndim(x.val)
         )
         for inner in jaxprs_in_params(equation.params):
             yield from _constants(inner)

@@ -1,4 +1,4 @@
-"""Joins small leaves for the length of a run, since compile time grows with their number."""
+"""Joins small leaves during a run, since compile time grows with their number."""
 
 import itertools
 import math
@@ -37,7 +37,7 @@ class Packing:
         """Packs a tree like the parameters, whose leaves may have more leading axes."""
         if not self._active:
             return tree
-        leaves = self._structure.flatten_up_to(tree)
+        leaves = jax.tree.leaves(tree)
 
         def ravel(i: int) -> jax.Array:
             x, shape = leaves[i], self._shapes[i]
@@ -65,7 +65,7 @@ class Packing:
             ends = itertools.accumulate(math.prod(self._shapes[i]) for i in group[:-1])
             for i, part in zip(group, jnp.split(x, list(ends), axis=-1), strict=True):
                 leaves[i] = part.reshape(x.shape[:-1] + self._shapes[i])
-        return self._structure.unflatten([leaves[i] for i in sorted(leaves)])
+        return jax.tree.unflatten(self._structure, [leaves[i] for i in sorted(leaves)])
 
 
 def _is_packed(x: Any) -> bool:

@@ -24,12 +24,14 @@ def choose_layout(name: str, tree: Any, use: Callable[[Any], Any], *, raw: bool)
         return tree
 
     def attempt(layout: Callable[[Any], Any]) -> Any:
-        laid_out = structure.unflatten([layout(x) if _is_table(x) else x for x in leaves])
+        laid_out = jax.tree.unflatten(
+            structure, [layout(x) if _is_table(x) else x for x in leaves]
+        )
         use(laid_out)
         return layout, laid_out
 
     matrix, columns = partial(_matrix, name), partial(_columns, name)
-    layouts = [matrix, columns]
+    layouts: list[Callable[[Any], Any]] = [matrix, columns]
     if raw:
         layouts = [partial(_unlabelled, tables), *layouts, lambda table: table]
     layout, chosen = first_accepted(partial(attempt, layout) for layout in layouts)

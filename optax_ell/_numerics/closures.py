@@ -37,9 +37,11 @@ def moving(primal: Any, tangent: Any) -> tuple[Callable[[Any], Any], Any, Any]:
     values and their tangents. A zero tangent times an infinite slope would be NaN.
     """
     leaves, structure = jax.tree.flatten(primal)
-    tangents = structure.flatten_up_to(tangent)
+    tangents = jax.tree.leaves(tangent)
     live = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
-    merge = lambda new: structure.unflatten([new.get(i, x) for i, x in enumerate(leaves)])
+    merge = lambda new: jax.tree.unflatten(
+        structure, [new.get(i, x) for i, x in enumerate(leaves)]
+    )
     return merge, {i: leaves[i] for i in live}, live
 
 

@@ -1,1 +1,1 @@
-"""What can be said of a point: is it a minimum, what is flat, how it moves with the data."""
+"""What can be said of a point: is it a minimum, what is flat, how does it move."""

@@ -1,5 +1,6 @@
 """The derivative of a minimum, by the implicit function theorem."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -44,7 +45,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
     (loss, box), params, value, success = primals
     fixed = jax.lax.stop_gradient((loss, params, value, box))
     start = Local(*fixed)
-    found = spectrum(start, abs(fixed[2]).astype(start.dtype) + 1)
+    found = _polished_spectrum(start, abs(fixed[2]).astype(start.dtype) + 1)
     inverse = _invert(start, found) if start.count <= WHOLE else _iterate(start, found)
 
     # Higher derivatives follow from this rule's own dependence on the minimum.
@@ -72,8 +73,21 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
 _minimum.defjvp(_minimum_jvp, symbolic_zeros=True)
 
 
+def _polished_spectrum(local: Local, height: jax.Array) -> Spectrum:
+    """The spectrum a Newton step on, where flat directions have less false curvature."""
+
+    def measure(x: Vector, _: None) -> tuple[Vector, Spectrum]:
+        there = copy.copy(local)
+        there.x = x
+        found = spectrum(there, height)
+        moved = there.place(found.polish)
+        return moved, found._replace(polish=combine((1, moved), (-1, local.x)))
+
+    return jax.tree.map(lambda x: x[1], jax.lax.scan(measure, local.x, length=2)[1])
+
+
 def _push(start: Local, x: Vector, merge: Any, values: Any, moves: Any) -> Vector:
-    """How `moves` change the descent direction of free entries, and the bounds of others."""
+    """How `moves` change the free entries' descent direction, and the others' bounds."""
 
     def place(values: Any, x: Vector) -> tuple[Local, Vector]:
         local = start.of(*merge(values))

@@ -29,7 +29,9 @@ class Local:
         at_lower: Which of those the lower bound holds.
     """
 
-    def __init__(self, loss: Any, params: optax.Params, value: jax.Array, box: Box | None):
+    def __init__(
+        self, loss: Any, params: optax.Params, value: jax.Array, box: Box | None
+    ) -> None:
         self.loss, self.dtype = loss, norm_dtype(params)
         self._leaves, self._structure = jax.tree.flatten(params)
         self._joined = not on_mesh(params)
@@ -69,7 +71,7 @@ class Local:
             x = jax.lax.complex(x[..., 0], x[..., 1]) if jnp.iscomplexobj(like) else x
             return x.astype(like.dtype)
 
-        return self._structure.unflatten(map(restore, vector, self._leaves))
+        return jax.tree.unflatten(self._structure, map(restore, vector, self._leaves))
 
     def free(self, vector: Vector) -> Vector:
         if self.box is None:

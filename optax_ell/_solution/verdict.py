@@ -37,16 +37,15 @@ class Verdict(NamedTuple):
 
 
 class _Newton(NamedTuple):
-    """Newton's model of the loss. Arrays have an entry for each direction."""
+    """Newton's model of the loss. `pinned` and `move` have an entry for each direction."""
 
     allowed: Vector  # The error allowed in each coordinate.
     pinned: jax.Array  # Whether the curvature is real, and holds against the noise.
     move: jax.Array
     step: Vector  # The sum of the moves along the pinned directions.
     near: jax.Array  # Whether that step is within the allowance.
-    rounding: jax.Array  # What it can cost to round the point.
-    gain: jax.Array  # What real slopes promise beyond that.
-    hidden: jax.Array  # What slopes as large as the noise would promise.
+    gain: jax.Array  # What the real slopes promise.
+    hidden: jax.Array  # What slopes as large as their noise would promise.
 
 
 def examine(
@@ -85,7 +84,10 @@ def examine(
     checks = [  # The first that applies is the finding.
         (Finding.MINIMUM, ~found.finite & vanished),
         (Finding.NO_HESSIAN, ~found.finite),
-        (Finding.ROUGH, ~(jnp.sum(newton.hidden) <= TOLERANCE * height + newton.rounding)),
+        (
+            Finding.ROUGH,
+            ~(newton.hidden <= TOLERANCE * height) | ~jnp.isfinite(noise.value),
+        ),
         (Finding.STEP, gain > TOLERANCE**2 * height),
         (
             Finding.PLATEAU,
@@ -106,7 +108,7 @@ def examine(
     return Verdict(
         finding=finding,
         flat=~(newton.pinned.all() & found.complete & found.finite),
-        culprit=_culprit(local, found, newton, finding, stranded),
+        culprit=_culprit(local, found, noise, newton, finding, stranded),
         distance=jnp.where(landed, distance, np.inf),
         at_noise=(newton.gain <= 0) & landed,
         settled=settled & found.finite,
@@ -119,15 +121,18 @@ def _newton(local: Local, found: Spectrum, noise: Noise) -> _Newton:
     move = -noise.mean_slope / jnp.maximum(curvature, np.finfo(local.dtype).tiny)
     step = lift(jnp.where(pinned, move, 0), found.directions)
 
+    ulps = multiply(local.eps, jax.tree.map(jnp.divide, local.x, found.scale))
+
     def gain(slope: jax.Array) -> jax.Array:
-        """What a slope is worth, up to its minimum or to a doubling of a parameter."""
-        return slope * jnp.fmin(slope / curvature / 2, found.unit / TOLERANCE)
+        """What slopes are worth, each up to its minimum or to a doubling of a parameter."""
+        each = slope * jnp.fmin(slope / curvature / 2, found.unit / TOLERANCE)
+        # Rounding the point may undo a gain, but only where there is curvature.
+        curved = jnp.sum(jnp.where(pinned, each, 0)) - dot(ulps, ulps)
+        return jnp.maximum(curved, 0) + jnp.sum(jnp.where(pinned, 0, each))
 
     real_slope = jnp.maximum(abs(noise.mean_slope) - _SIGMAS * noise.slope, 0)
-    ulps = multiply(local.eps, jax.tree.map(jnp.divide, local.x, found.scale))
-    rounding, near = dot(ulps, ulps), extent(step, allowed) <= 1
-    left = jnp.sum(gain(real_slope)) - rounding
-    return _Newton(allowed, pinned, move, step, near, rounding, left, gain(noise.slope))
+    near = extent(step, allowed) <= 1
+    return _Newton(allowed, pinned, move, step, near, gain(real_slope), gain(noise.slope))
 
 
 def _look_around(
@@ -182,14 +187,19 @@ def _has_landed(local: Local, step: Vector) -> jax.Array:
 
 
 def _culprit(
-    local: Local, found: Spectrum, newton: _Newton, finding: jax.Array, stranded: Vector
+    local: Local,
+    found: Spectrum,
+    noise: Noise,
+    newton: _Newton,
+    finding: jax.Array,
+    stranded: Vector,
 ) -> jax.Array:
     """The coordinate that the offending directions move most, for its size."""
     weights = jnp.where(newton.pinned, 0, found.unit)
     stepping = ~newton.near | (finding == int(Finding.STEP))
     limit = found.unit / TOLERANCE
     weights = jnp.where(stepping, jnp.clip(newton.move, -limit, limit), weights)
-    weights = jnp.where(finding == int(Finding.ROUGH), newton.hidden * found.unit, weights)
+    weights = jnp.where(finding == int(Finding.ROUGH), noise.slope * found.unit**2, weights)
     plateau = finding == int(Finding.PLATEAU)
     share = lambda move, allowed, out: jnp.where(out & plateau, np.inf, abs(move) / allowed)
     blame = jax.tree.map(share, lift(weights, found.directions), newton.allowed, stranded)

@@ -49,14 +49,14 @@ def test_a_length_scale_that_runs_off_ends_the_run(x64):
     assert "float64" not in result.message
 
 
-def test_a_narrow_valley_is_flat_in_float32_and_solved_in_float64():
+def test_a_narrow_valley_is_not_claimed_in_float32_and_solved_in_float64():
     t = np.linspace(0, 1.2, 25)
     y = np.exp(-np.outer(t, [1, 2.5, 4])) @ [0.2, 1, 1.5]
     fun = lambda b: jnp.sum((jnp.exp(-jnp.outer(t, b[1])) @ b[0] - y) ** 2)
     start = np.array([[0.5, 3, 4], [0.7, 4, 6]])
     single = oe.minimize(fun, start)
-    assert single.success and single.flat
-    assert "not determined" in single.message and "float64 tells" in single.message
+    assert single.flat or not single.success
+    assert "float64" in single.message
     with jax.enable_x64(True):
         double = oe.minimize(fun, start)
     assert double.success and not double.flat

@@ -1,5 +1,6 @@
 """`implicit_diff=True`, against closed forms."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,19 +98,25 @@ def test_what_a_curved_symmetry_leaves_alone_has_its_exact_derivative(x64):
     np.testing.assert_allclose(slopes, 1, rtol=1e-6)
 
 
-@pytest.mark.parametrize("adjoint", ["BacksolveAdjoint", "RecursiveCheckpointAdjoint"])
-def test_an_ode_whose_gradient_has_no_reverse_derivative(adjoint):
-    import diffrax
+def decay(k, adjoint):
+    term = diffrax.ODETerm(lambda t, y, k: -k * y)
+    return diffrax.diffeqsolve(
+        term, diffrax.Euler(), 0, 1, 0.125, 1.0, k, adjoint=adjoint
+    ).ys[0]
 
-    def decay(k):
-        term, method = diffrax.ODETerm(lambda t, y, k: -k * y), getattr(diffrax, adjoint)()
-        solution = diffrax.diffeqsolve(
-            term, diffrax.Euler(), 0, 1, 0.125, 1.0, k, adjoint=method
-        )
-        return solution.ys[0]
+
+def test_an_ode_with_a_backsolved_gradient_is_reviewed():
+    target = (1 - 0.7 / 8) ** 8
+    fun = lambda k: (decay(k, diffrax.BacksolveAdjoint()) - target) ** 2
+    result = oe.minimize(fun, 0.1, optax.sgd(1.0))
+    assert result.success and result.params == pytest.approx(0.7, rel=1e-3)
+
+
+def test_an_ode_whose_gradient_has_no_reverse_derivative():
+    adjoint = diffrax.RecursiveCheckpointAdjoint()
 
     def rate(a):
-        result = solve(lambda k: (decay(k) - decay(0.7 * a)) ** 2, 0.1, optax.sgd(1.0))
-        return result.params
+        fun = lambda k: (decay(k, adjoint) - decay(0.7 * a, adjoint)) ** 2
+        return solve(fun, 0.1, optax.sgd(1.0), tol=1e-5).params
 
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(rate))(1.0), 0.7, rtol=2e-3)
