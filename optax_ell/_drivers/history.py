@@ -43,11 +43,6 @@ class History(NamedTuple):
         trace = Trace(figures[0], figures[1], records, point.num_steps)
         return cls(trace, sample, tree_norm(point.params).value)
 
-    @property
-    def stop(self) -> jax.Array:
-        """Whether the user's `stop` held when it was last tried."""
-        return jnp.zeros((), bool) if self.sample.stop is None else self.sample.stop
-
     def add(
         self, settings: Settings, show: Show, point: Iterate, step: Any, active: Any
     ) -> "History":

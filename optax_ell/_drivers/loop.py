@@ -37,7 +37,8 @@ def run(objective: Objective, start: Any, review: Review | None = None) -> Resul
     if review is not None:
         carry, terms = review.begin(carry)
     end = carry.good.num_steps + settings.max_steps
-    size, count = _blocks(settings.max_steps, settings.bar is not None)
+    size, count = _blocks(objective)
+    repeat = _while if objective.searches else _scan
 
     def advance(state: _State) -> _State:
         old, history, terms = state
@@ -50,11 +51,10 @@ def run(objective: Objective, start: Any, review: Review | None = None) -> Resul
         return _State(carry, history, terms)
 
     def steps(state: _State) -> _State:
-        return _repeat(advance, state, size, lambda state: state.carry.running)
+        return repeat(advance, state, size, lambda state: state.carry.running)
 
     def block(state: _State) -> _State:
-        # Reverse mode then stores the steps of one block at a time.
-        carry, history, terms = (steps if is_eager() else jax.checkpoint(steps))(state)
+        carry, history, terms = steps(state)
         if review is not None and terms is not None:
             carry, terms = review(carry, terms, end)
         if settings.bar is not None:
@@ -67,14 +67,15 @@ def run(objective: Objective, start: Any, review: Review | None = None) -> Resul
     if not is_eager():  # A weakly typed scalar of the optimizer's takes its lasting dtype.
         advance = jax.jit(advance)
         state = _with_types(state, jax.eval_shape(advance, state))
+        steps = jax.checkpoint(steps)  # Reverse mode then stores one block at a time.
     if terms is None:
-        state = _repeat(block, state, count, lambda state: state.carry.running)
+        state = repeat(block, state, count, lambda state: state.carry.running)
     else:
-        state = _repeat(block, state, count + MAX_REVIEWS, lambda state: state.terms.open)
+        state = repeat(block, state, count + MAX_REVIEWS, lambda state: state.terms.open)
     return _finish(objective, *state)
 
 
-def _repeat(
+def _scan(
     body: Callable[[_State], _State], state: _State, count: int, busy: Callable[..., Any]
 ) -> _State:
     """Applies `body` up to `count` times, while any lane is `busy`."""
@@ -85,10 +86,23 @@ def _repeat(
     return jax.lax.scan(once, state, length=count)[0]
 
 
-def _blocks(max_steps: int, with_bar: bool) -> tuple[int, int]:
-    """The size and the number of the blocks. A bar moves once for each."""
+def _while(
+    body: Callable[[_State], _State], state: _State, count: int, busy: Callable[..., Any]
+) -> _State:
+    """The same for a line search, which has no reverse mode to lose.
+
+    A scan's branch would copy the memory of L-BFGS, and make a step a third slower.
+    """
+    unfinished = lambda both: (both[0] < count) & any_lane(busy(both[1]))
+    once = lambda both: (both[0] + 1, body(both[1]))
+    return jax.lax.while_loop(unfinished, once, (0, state))[1]
+
+
+def _blocks(objective: Objective) -> tuple[int, int]:
+    """The size and the number of the blocks. A progress bar moves once for each."""
+    max_steps = objective.settings.max_steps
     total = max_steps + OVERTIME
-    size = -(-max_steps // 100) if with_bar else math.isqrt(total)
+    size = math.isqrt(total) if objective.settings.bar is None else -(-max_steps // 100)
     return size, -(-total // size)
 
 
@@ -99,7 +113,9 @@ def _with_types(tree: Any, like: Any) -> Any:
 
 def _heed(carry: Carry, history: History) -> Carry:
     """Ends the lanes that have met the user's `stop`."""
-    stop = history.stop & (carry.status != int(Status.NON_FINITE))
+    if history.sample.stop is None:
+        return carry
+    stop = history.sample.stop & (carry.status != int(Status.NON_FINITE))
     status = jnp.where(stop, int(Status.STOPPED), carry.status)
     return carry._replace(status=status, running=carry.running & ~stop)
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -101,17 +100,23 @@ def minimize(
     loss = close_loss(as_loss(fun, has_aux), position(params_of(start)), as_args(args))
 
     # Run, with a review of each point at which the run stops.
-    def run(*inputs: Any) -> Result:
-        loss, start, box, tol = jax.lax.stop_gradient(inputs) if implicit_diff else inputs
-        objective = Objective(loss, settings, start, box, tol)
-        result = loop.run(objective, start, Review(objective, box, start))
-        return _as_solution(inputs[0], inputs[2], result) if implicit_diff else result
+    def run(loss: Partial, start: Any, box: Box | None, tol: Any) -> Result:
+        if not implicit_diff:
+            return _take_steps(loss, start, box, tol, settings)
+        result = _take_steps(*jax.lax.stop_gradient((loss, start, box)), tol, settings)
+        return _as_solution(loss, box, result)
 
     # The default run calls no function of the user's but the loss.
     plain = optimizer is None and not settings.watched and settings.bar is None
     summary = _summarize, (settings.max_steps, implicit_diff)
-    tol = tol if tol is None or isinstance(tol, jax.Array) else np.asarray(tol, float)
     return call_compiled(run, loss, start, box, tol, summary=summary if plain else None)
+
+
+def _take_steps(
+    loss: Partial, start: Any, box: Box | None, tol: Any, settings: Settings
+) -> Result:
+    objective = Objective(loss, settings, start, box, tol)
+    return loop.run(objective, start, Review(objective, box, start))
 
 
 def _summarize(loss: Partial, start: Any, *rest: Any) -> Any:
