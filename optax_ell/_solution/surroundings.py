@@ -1,6 +1,6 @@
-"""Gradients taken around a point: how noisy they are, and whether the slope turns."""
+"""Gradients some way off a point, for what Newton's model can't see."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,65 +8,84 @@ import numpy as np
 import optax
 
 from optax_ell._numerics.lanes import lazy_where
-from optax_ell._numerics.trees import combine, dot, multiply, tree_where
-from optax_ell._solution.local import Local, Vector
-from optax_ell._solution.spectrum import Spectrum
+from optax_ell._numerics.trees import all_true, combine, dot, tree_where
+from optax_ell._solution.local import Local, Vector, lift
+from optax_ell._solution.newton import Newton
+from optax_ell._solution.noise import SIGMAS, Noise
+from optax_ell._solution.spectrum import TOLERANCE, Spectrum
+
+_NEAR, _FAR = 8, 32  # How far to look: in allowances, and in Newton steps that are long.
 
 
-class Noise(NamedTuple):
-    """The scatter that rounding, or a kink, leaves in evaluations at this point."""
-
-    value: jax.Array
-    slope: jax.Array  # Along each direction of the spectrum.
-    mean_slope: jax.Array  # A run ends where noise happens to cancel the slope itself.
-
-
-def measure_noise(local: Local, found: Spectrum, value: jax.Array) -> Noise:
-    """Takes two second differences, over steps so short that a smooth loss gives 0."""
-
-    def width(x: Any, size: Any, eps: Any, *sides: Any) -> jax.Array:
-        width = jnp.maximum(4 * eps * abs(x), eps**0.75 * jnp.minimum(size, 1))
-        for side in sides:
-            width = jnp.minimum(width, abs(x - side) / 2)
-        return width
-
-    widths = jax.tree.map(width, local.x, found.size, local.eps, *(local.box or ()))
-
-    def sample(index: jax.Array) -> jax.Array:
-        there = local.place(multiply(widths, local.noise(index // 2 + 1)))
-        mirrored = local.place(combine((1, local.x), (-1, there)))
-        value, grad = local.evaluate(tree_where(index % 2 == 0, there, mirrored))
-        return jnp.append(local.along(found.directions, grad), value)
-
-    here = jnp.append(found.slope, value)
-    samples = jax.lax.map(sample, jnp.arange(4, dtype=np.int32)) - here[None]
-    first, second = (samples[0] + samples[1]) / 2, (samples[2] + samples[3]) / 2
-    noise, mean = jnp.maximum(abs(first), abs(second)), here + 2 / 5 * (first + second)
-    return Noise(noise[-1], noise[:-1], mean[:-1])
+class Surroundings(NamedTuple):
+    turns: jax.Array  # Whether the slope has turned far beyond a long step.
+    inflects: jax.Array  # Whether the loss falls on where its curvature changes fast.
+    tilt: jax.Array  # The fall along flat directions, over a parameter's size.
+    stranded: Vector  # The coordinates that have no effect here, but have one near 0.
 
 
-class Sight(NamedTuple):
-    """What the gradient is like at some offset from the point."""
-
-    rise: jax.Array  # The slope along the offset, times its length; inf outside the domain.
+class _Sight(NamedTuple):
+    rise: jax.Array  # The slope along an offset, times its length; inf outside the domain.
     sloped: Vector  # The coordinates that have a slope there.
 
 
-def look(local: Local, found: Spectrum, *ways: tuple[Vector, jax.Array]) -> list[Sight]:
+def look_around(
+    local: Local, found: Spectrum, noise: Noise, newton: Newton
+) -> Surroundings:
+    """Takes up to four gradients; none at a minimum that Newton's model describes."""
+    bent = (found.first > 0) & (abs(found.curvature - found.first) > found.first / 10)
+    flat = ~bent & ~newton.pinned
+
+    def downhill(chosen: jax.Array) -> tuple[Vector, jax.Array]:
+        """An offset along the `chosen` directions, and the rise that noise could give."""
+        count = jnp.maximum(jnp.sum(chosen, dtype=local.dtype), 1)
+        lengths = jnp.where(chosen, _NEAR * found.unit / jnp.sqrt(count), 0)
+        offset = lift(jnp.where(noise.mean_slope > 0, -lengths, lengths), found.directions)
+        return offset, SIGMAS * jnp.sum(noise.slope * lengths)
+
+    (onwards, bent_blur), (aside, flat_blur) = downhill(bent), downhill(flat)
+    far = lambda step, allowed: jnp.where(abs(step) > allowed, _FAR * step, 0)
+    beyond = jax.tree.map(far, newton.step, newton.allowed)
+    home = lambda dead, x, noise: jnp.where(dead, noise / 10 - x, 0)
+    ahead, left, right, near_zero = _look(
+        local,
+        found,
+        (tree_where(newton.near, onwards, beyond), bent.any() | ~newton.near),
+        (aside, flat.any()),
+        (combine((-1, aside)), flat.any()),
+        (jax.tree.map(home, found.dead, local.x, local.noise(0)), flat.any()),
+    )
+
+    def stranded(dead: jax.Array, a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
+        """An unused parameter has no slope anywhere, but not all of them can be unused."""
+        return dead & ~(a & b) & (c | all_true(found.dead))
+
+    slopes = left.sloped, right.sloped, near_zero.sloped
+    return Surroundings(
+        turns=ahead.rise > 0,
+        inflects=ahead.rise < -bent_blur,
+        tilt=(-jnp.minimum(left.rise, right.rise) - flat_blur) / (_NEAR * TOLERANCE),
+        stranded=jax.tree.map(stranded, found.dead, *slopes),
+    )
+
+
+def _look(local: Local, found: Spectrum, *ways: tuple[Vector, jax.Array]) -> list[_Sight]:
     """Takes each (offset, wanted) from the polished point. What isn't wanted is skipped."""
 
-    def visit(way: tuple[Vector, jax.Array]) -> Sight:
+    def visit(way: tuple[Vector, jax.Array]) -> _Sight:
         offset, wanted = way
 
-        def evaluate() -> Sight:
+        def evaluate() -> _Sight:
             value, grad = local.evaluate(
                 local.place(combine((1, found.polish), (1, offset)))
             )
             rise = dot(grad, offset)
             rise = jnp.where(jnp.isfinite(value + rise), rise, np.inf)
-            return Sight(rise, [g != 0 for g in grad])
+            return _Sight(rise, [g != 0 for g in grad])
 
-        unseen = Sight(jnp.full((), np.inf, local.dtype), optax.tree.zeros_like(local.held))
+        unseen = _Sight(
+            jnp.full((), np.inf, local.dtype), optax.tree.zeros_like(local.held)
+        )
         return lazy_where(wanted, evaluate, unseen)
 
     sights = jax.lax.map(visit, jax.tree.map(lambda *xs: jnp.stack(xs), *ways))

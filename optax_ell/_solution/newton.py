@@ -1,0 +1,42 @@
+"""Newton's model of a loss at one point, as far as the noise lets it be known."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_ell._numerics.trees import dot, multiply
+from optax_ell._solution.local import Local, Vector, lift
+from optax_ell._solution.noise import SIGMAS, Noise
+from optax_ell._solution.spectrum import TOLERANCE, Spectrum, allowance, extent
+
+
+class Newton(NamedTuple):
+    allowed: Vector  # The error allowed in each coordinate.
+    pinned: jax.Array  # The directions whose curvature is real, and holds against noise.
+    move: jax.Array  # Along each direction.
+    step: Vector  # The sum of the moves along those that are pinned.
+    near: jax.Array  # Whether that step is within the allowance.
+    gain: jax.Array  # What the real slopes promise.
+    hidden: jax.Array  # What slopes as large as their noise would promise.
+
+
+def newton_model(local: Local, found: Spectrum, noise: Noise) -> Newton:
+    allowed, curvature = allowance(local, found.size, TOLERANCE), abs(found.curvature)
+    pinned = found.real & (noise.slope < found.curvature * found.unit)
+    move = -noise.mean_slope / jnp.maximum(curvature, np.finfo(local.dtype).tiny)
+    step = lift(jnp.where(pinned, move, 0), found.directions)
+
+    ulps = multiply(local.eps, jax.tree.map(jnp.divide, local.x, found.scale))
+
+    def gain(slope: jax.Array) -> jax.Array:
+        """What slopes are worth, each up to its minimum or to a doubling of a parameter."""
+        each = slope * jnp.fmin(slope / curvature / 2, found.unit / TOLERANCE)
+        # Rounding the point may undo a gain, but only where there is curvature.
+        curved = jnp.sum(jnp.where(pinned, each, 0)) - dot(ulps, ulps)
+        return jnp.maximum(curved, 0) + jnp.sum(jnp.where(pinned, 0, each))
+
+    real_slope = jnp.maximum(abs(noise.mean_slope) - SIGMAS * noise.slope, 0)
+    near = extent(step, allowed) <= 1
+    return Newton(allowed, pinned, move, step, near, gain(real_slope), gain(noise.slope))
