@@ -48,7 +48,7 @@ def verdicts(half: str) -> Iterator[Verdict]:
         best = min(logs, key=lambda log: log.lowest)
         first, last = exact.evaluate(exact.start)[0], exact.evaluate(there.start)[0]
         # Only the start tells the scale of a parameter whose answer is near 0.
-        floor = 0.1 * np.where(exact.start == 0, 1, np.abs(exact.start).clip(max=1))
+        floor = 0.1 * np.where(abs(exact.start) < 1e-8, 1, np.abs(exact.start).clip(max=1))
         off = np.abs(there.start - best.point) / np.maximum(np.abs(best.point), floor)
         left = gain(first, last, best.lowest)
         yield Verdict(problem.name, ending(result), left, off.max())

@@ -255,3 +255,19 @@ def test_a_checkpoint_continues_identically(optimizer, tmp_path):
     from_flax = serialization.from_bytes(blank, serialization.to_bytes(middle))
     for restored in (from_orbax, from_flax):
         assert_trees_close(step(*step(*restored)), step(*step(*middle)), rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("learn_exponent", oe.ell_lbfgs),
+        ("learn_exponent", oe.adaptive_ell_gd),
+        ("integral_free", lambda **flag: oe.ell_gd(ELL, **flag)),
+        ("implicit_diff", lambda **flag: oe.minimize(loss, start(), **flag)),
+        ("has_aux", lambda **flag: oe.minimize(loss, start(), **flag)),
+        ("convex", lambda **flag: oe.theory.steps_nonconvex(ELL, gap=1, tol=1, **flag)),
+    ],
+)
+def test_a_word_is_no_flag(name, call):
+    with pytest.raises(TypeError, match=f"`{name}` must be True or False"):
+        call(**{name: "no"})

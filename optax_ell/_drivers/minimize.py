@@ -49,8 +49,9 @@ def minimize(
 
     Each step evaluates `fun` and its gradient once, or not at all where a line search
     at the end of the chain has stored them. The result is always the last point with a
-    finite value and gradient. The call works under `jit`, `vmap` and `grad`. A bare
-    call compiles only if no recent one has computed the same thing.
+    finite value and gradient. The call works under `jit`, `vmap` and `grad`; with a
+    line search, as by default, `grad` needs `implicit_diff`. A bare call compiles only if
+    no recent one has computed the same thing.
 
     Args:
         fun: Returns a real scalar, or (scalar, aux) if `has_aux`.

@@ -20,7 +20,12 @@ from optax_ell._result import Iterate
 
 
 class Objective:
-    """A loss on packed parameters, within a box. `tol` is None if none is to be met."""
+    """A loss on packed parameters, within a box. `tol` is None if none is to be met.
+
+    A line search stores the evaluation at the point that it has chosen. If it is ours and
+    stands alone, that is `certain`. Otherwise a wrapper may have moved the point, so it is
+    taken on trust until a review finds it false.
+    """
 
     stochastic = False
 
@@ -33,7 +38,6 @@ class Objective:
         self.loss, self.settings, self.tol = loss, settings, tol
         self.blank_state = jax.eval_shape(lambda: optimizer.init(self.packing.pack(params)))
         self.searches = has_line_search(self.blank_state)
-        # Our own search, with nothing around it, only ever moves to what it has evaluated.
         ours = isinstance(self.blank_state, SearchState)
         self.certain = (
             ours and isinstance(optimizer, VectorOptimizer) and not self.stochastic

@@ -1,4 +1,4 @@
-"""When a deterministic run pauses to have its point examined, and what follows."""
+"""When a deterministic run halts to have its point examined, and what follows."""
 
 from typing import Any, NamedTuple
 
@@ -33,6 +33,15 @@ class Terms(NamedTuple):
     notes: jax.Array
 
 
+class _Occasion(NamedTuple):
+    """Why a lane is being examined. Several may hold."""
+
+    small: jax.Array  # Its gradient is.
+    idle: jax.Array
+    stalled: jax.Array
+    last: jax.Array  # No steps are left.
+
+
 class Review:
     """Watches the steps of a run, and judges the points at which it stops.
 
@@ -59,7 +68,7 @@ class Review:
         return self.watch(carry, terms, jnp.zeros((), bool))
 
     def watch(self, carry: Carry, terms: Terms, stepped: jax.Array) -> tuple[Carry, Terms]:
-        """Pauses a lane whose gradient is small, or which has long made no progress."""
+        """Halts a lane whose gradient is small, or which has long made no progress."""
         if self.objective.tol is not None:
             return carry, terms
         value, norm = jax.lax.stop_gradient((carry.good.value, carry.good.grad_norm))
@@ -80,14 +89,14 @@ class Review:
 
         def review() -> tuple[Carry, Terms]:
             new, its_terms, reopen = carry, terms, jnp.zeros((), bool)
-            more = carry.good.num_steps < end
+            steps_left = carry.good.num_steps < end
             if self._doubts(carry.good):
                 new, reopen = self._refresh(new)
             if self.objective.tol is None:
-                new, its_terms, go_on = self._examine(new, terms, more)
+                new, its_terms, go_on = self._examine(new, terms, steps_left)
                 reopen = (reopen & (new.status != int(Status.CONVERGED))) | go_on
             status = jnp.where(reopen, int(Status.MAX_STEPS), new.status)
-            new = new._replace(head=new.good, status=status, running=reopen & more)
+            new = new._replace(head=new.good, status=status, running=reopen & steps_left)
             its_terms = its_terms._replace(open=new.running)
             return tree_where(own_lane(waiting), (new, its_terms), (carry, terms))
 
@@ -112,7 +121,7 @@ class Review:
         return new._replace(trusting=trusting), reopen
 
     def _examine(
-        self, carry: Carry, terms: Terms, more: jax.Array
+        self, carry: Carry, terms: Terms, steps_left: jax.Array
     ) -> tuple[Carry, Terms, jax.Array]:
         """Grants success to a minimum; and whether the run should go on instead."""
         objective, point = self.objective, carry.good
@@ -121,37 +130,46 @@ class Review:
         verdict = examine(*jax.lax.stop_gradient((*inputs, terms.origin)))
         verdict, norm = jax.lax.stop_gradient((verdict, point.grad_norm))
 
-        paused = (carry.status == int(Status.MAX_STEPS)) & more
-        status = jnp.where(paused, carry.status, final_status(objective, carry))
+        undecided = (carry.status == int(Status.MAX_STEPS)) & steps_left
+        status = jnp.where(undecided, carry.status, final_status(objective, carry))
         judged = (status == int(Status.MAX_STEPS)) | (status == int(Status.STALLED))
-        stalled = (status == int(Status.STALLED)) | (norm == 0)
-        small, idle = norm <= terms.tol, terms.idle >= terms.patience
-        precise = verdict.distance <= 1
-
-        # Is a minimum as precise as is worth asking for?
-        if objective.searches:
-            # More digits take a few steps, and may pin down what looks flat.
-            sure = ~verdict.flat | (terms.reviews >= 2)
-            enough = idle | (precise & sure) | (small & ~more)
-        else:
-            enough = small
-        enough |= stalled | verdict.at_noise | (precise & ~more)
-        success = judged & verdict.minimum & enough
-
-        # Is any other point worth going on from? Not if the value has settled, and a
-        # parameter runs off as it did at the last review, or a line search idles again.
-        runs_off = lambda finding: finding == int(Finding.RUNS_OFF)
-        drifts = runs_off(verdict.finding) & runs_off(Notes.decode(terms.notes).finding)
-        idles = idle & (terms.patience > _FIRST_PATIENCE) & objective.searches
-        over = stalled | (verdict.settled & (drifts | idles))
-        status = jnp.where(judged & over, int(Status.STALLED), status)
+        why = _Occasion(
+            small=norm <= terms.tol,
+            idle=terms.idle >= terms.patience,
+            stalled=(status == int(Status.STALLED)) | (norm == 0),
+            last=~steps_left,
+        )
+        success = judged & verdict.minimum & self._precise_enough(verdict, terms, why)
+        over = judged & self._hopeless(verdict, terms, why)
+        status = jnp.where(over, int(Status.STALLED), status)
         status = jnp.where(success, int(Status.CONVERGED), status)
 
-        finding = jnp.where(success & ~small, int(Finding.NOISY_MINIMUM), verdict.finding)
+        finding = jnp.where(
+            success & ~why.small, int(Finding.NOISY_MINIMUM), verdict.finding
+        )
         finding = jnp.where(verdict.minimum & ~success, int(Finding.STEP), finding)
         notes = Notes(finding, success & verdict.flat, culprit=verdict.culprit).encode()
         terms = _stricter(terms, norm, verdict)._replace(notes=jnp.where(judged, notes, 0))
-        return carry._replace(status=status), terms, paused & ~success & ~over
+        return carry._replace(status=status), terms, undecided & ~success & ~over
+
+    def _precise_enough(self, verdict: Verdict, terms: Terms, why: _Occasion) -> jax.Array:
+        """Whether a minimum has all the digits that are worth asking for."""
+        precise = verdict.distance <= 1
+        final = why.stalled | verdict.at_noise | (precise & why.last)
+        if not self.objective.searches:
+            return final | why.small
+        # More digits cost a line search few steps, and may pin down what looks flat.
+        sure = ~verdict.flat | (terms.reviews >= 2)
+        return final | why.idle | (precise & sure) | (why.small & why.last)
+
+    def _hopeless(self, verdict: Verdict, terms: Terms, why: _Occasion) -> jax.Array:
+        """Whether there is no use in going on from a point that is no minimum."""
+        runs_off = lambda finding: finding == int(Finding.RUNS_OFF)
+        runs_off_again = runs_off(verdict.finding) & runs_off(
+            Notes.decode(terms.notes).finding
+        )
+        idle_again = why.idle & (terms.patience > _FIRST_PATIENCE) & self.objective.searches
+        return why.stalled | (verdict.settled & (runs_off_again | idle_again))
 
 
 def _stricter(terms: Terms, norm: jax.Array, verdict: Verdict) -> Terms:

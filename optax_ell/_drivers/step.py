@@ -34,7 +34,7 @@ class Carry(NamedTuple):
     order: Any
     good: Iterate  # The last point with a finite evaluation.
     pauses: Pauses
-    status: jax.Array  # What the run would report if it ended now.
+    status: jax.Array  # What the run would report if it ended now: mostly MAX_STEPS.
     running: jax.Array
     trusting: jax.Array  # Whether to take a line search's word for an evaluation.
 

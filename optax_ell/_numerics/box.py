@@ -128,8 +128,13 @@ def _leaf(side: Any, what: str, none: float, like: Any) -> Any:
             f"`bounds` has shape {bound.shape} as {what}, whose shape is "
             f"{jnp.shape(like)}. {_FORM}"
         ) from None
+    info = jnp.finfo(jnp.result_type(like))
+    if xp is np:  # A bound such as 1e-300 is there to exclude 0, and must not round to it.
+        bound = np.where(
+            abs(bound) < float(info.tiny), np.sign(bound) * float(info.tiny), bound
+        )
     with np.errstate(over="ignore"):  # A bound beyond the dtype's range is no bound.
-        return bound.astype(jnp.finfo(jnp.result_type(like)).dtype)
+        return bound.astype(info.dtype)
 
 
 def _check_order(path: tuple[Any, ...], lower: Any, upper: Any) -> None:

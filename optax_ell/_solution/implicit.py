@@ -27,7 +27,7 @@ def as_minimum(
 ) -> optax.Params:
     """`params`, which now move with the arrays in `loss` and `box` to stay a minimum.
 
-    The derivative is NaN without `success`, or where the Hessian gives none.
+    The derivative is NaN without `success`, or if the Hessian has a negative curvature.
     """
     if is_eager():  # The rule must be given every array that may move.
         with jax.disable_jit(False):
@@ -45,6 +45,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
     (loss, box), params, value, success = primals
     fixed = jax.lax.stop_gradient((loss, params, value, box))
     start = Local(*fixed)
+    # The height only limits the polishing step here, so a generous one serves.
     found = _polished_spectrum(start, abs(fixed[2]).astype(start.dtype) + 1)
     inverse = _invert(start, found) if start.count <= WHOLE else _iterate(start, found)
 
@@ -57,7 +58,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
     def solve(_: Any, b: Vector) -> Vector:
         x, valid = inverse(b)
         x = jax.tree.map(jnp.where, start.held, b, x)
-        valid &= success & found.finite & ~jnp.any(found.real & (found.curvature < 0))
+        valid &= success & found.finite & ~jnp.any(found.confirmed & (found.curvature < 0))
         x = combine((nan_unless(valid, jnp.ones((), start.dtype)), x))
         # A lane that nothing is asked of must not spoil the others.
         return tree_where(tree_norm(b).mantissa == 0, b, x)
@@ -117,7 +118,7 @@ def _push(start: Local, x: Vector, merge: Any, values: Any, moves: Any) -> Vecto
 
 def _invert(local: Local, found: Spectrum) -> Solve:
     """The pseudo-inverse, from a whole spectrum."""
-    null = ~found.real
+    null = ~found.confirmed
     lengths = local.each(lambda u: tree_norm(u).value, found.directions)
     weights = jnp.where(null, 1 / lengths, 0)
     rows = lift(jnp.diag(weights), found.directions)
@@ -138,7 +139,7 @@ def _invert(local: Local, found: Spectrum) -> Solve:
 
 def _iterate(local: Local, found: Spectrum) -> Solve:
     """The same by conjugate gradients, which stay in the range of an unscaled Hessian."""
-    flat, eps = ~found.real.all(), float(np.finfo(local.dtype).eps)
+    flat, eps = ~found.confirmed.all(), float(np.finfo(local.dtype).eps)
     scale = [jnp.where(flat, 1, x) for x in found.scale]
     product = krylov.rescaled(local.linearize(local.place(found.polish))[1], scale)
     options = {"max_steps": min(100 + 10 * local.count, 10_000)}

@@ -24,7 +24,7 @@ class Newton(NamedTuple):
 
 def newton_model(local: Local, found: Spectrum, noise: Noise) -> Newton:
     allowed, curvature = allowance(local, found.size, TOLERANCE), abs(found.curvature)
-    pinned = found.real & (noise.slope < found.curvature * found.unit)
+    pinned = found.confirmed & (noise.slope < found.curvature * found.unit)
     move = -noise.mean_slope / jnp.maximum(curvature, np.finfo(local.dtype).tiny)
     step = lift(jnp.where(pinned, move, 0), found.directions)
 

@@ -35,7 +35,8 @@ class Spectrum(NamedTuple):
     complete: jax.Array  # False if a weaker direction may have been missed.
 
     @property
-    def real(self) -> jax.Array:
+    def confirmed(self) -> jax.Array:
+        """Which curvatures are real, and no artefact."""
         # Newton's step lowers the curvature of any power, or of eˣ, by e at most.
         ratio = self.curvature / jnp.where(self.first == 0, np.inf, self.first)
         return (ratio > 1 / 4) & (ratio < 4)
@@ -101,17 +102,17 @@ def _decompose(
     polish = combine((-1, lift(newton, directions)), (8, rounding))
     complete = jnp.ones((), bool) if large is None else large.complete
     return Spectrum(
-        directions,
-        unit,
-        slope,
-        values,
-        diagonal,
-        polish,
-        scale,
-        size,
-        dead,
-        finite,
-        complete,
+        directions=directions,
+        unit=unit,
+        slope=slope,
+        first=values,
+        curvature=diagonal,  # The second look's is the one that is kept.
+        polish=polish,
+        scale=scale,
+        size=size,
+        dead=dead,
+        finite=finite,
+        complete=complete,
     )
 
 

@@ -50,24 +50,27 @@ def examine(
     """
     local = Local(loss, params, point[0], box)
     (value, norm), (first_value, first_norm) = widen_tree((point, origin), local.dtype)
-    height = abs(value) + jnp.minimum(abs(first_value), 1)
+    # The scale of the loss's values. A value near 0 tells none, so the start's stands in.
+    height = abs(value) + jnp.fmin(abs(first_value), 1)
     found = spectrum(local, height)
     noise = measure_noise(local, found, value)
     newton = newton_model(local, found, noise)
     around = look_around(local, found, noise, newton)
 
     gain = jnp.maximum(newton.gain - noise.value, 0)
-    settled = gain <= 4 * float(jnp.finfo(point[0].dtype).eps) * height
+    eps = float(jnp.finfo(point[0].dtype).eps)
+    settled = gain <= 4 * eps * height
     smooth = (newton.hidden <= TOLERANCE * height) & jnp.isfinite(noise.value)
     endless = settled & ~newton.near & ~around.turns
     relative = lambda v: jax.tree.map(jnp.divide, v, newton.allowed)
     inward = dot(relative(newton.step), relative(local.x)) < 0
-    concave = found.real & (found.curvature < 0)
+    concave = found.confirmed & (found.curvature < 0)
     hillside = jnp.any(concave & (abs(newton.move) > found.unit))
-    falls = around.inflects | (around.tilt > _NEGLIGIBLE * height)
+    falls = around.inflects | (around.tilt > min(_NEGLIGIBLE, eps**0.75) * height)
     exact_fit = (value == 0) & (first_value > 0)
-    # With no second derivatives, a gradient that has all but vanished is all there is.
-    vanished = norm <= 1e-5 * jnp.minimum(first_norm, 1)
+    # Without a whole Hessian, a vanished gradient stands unless something refutes it.
+    vanished = norm <= 1e-5 * jnp.fmin(first_norm, 1)
+    vanished &= ~falls & ~jnp.any(found.curvature < 0)
     checks = [  # The first that applies is the finding.
         (Finding.MINIMUM, ~found.finite & vanished),
         (Finding.NO_HESSIAN, ~found.finite),
@@ -75,7 +78,7 @@ def examine(
         (Finding.STEP, gain > TOLERANCE**2 * height),
         (Finding.PLATEAU, (endless & inward) | hillside),
         (Finding.RUNS_OFF, endless),
-        (Finding.STEP, ~newton.near),
+        (Finding.STEP, ~newton.near | (falls & (gain > 0))),
         (Finding.SADDLE, concave.any() | falls),
         (Finding.PLATEAU, ~all_true([~x for x in around.stranded]) & ~exact_fit),
     ]

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from optax_ell._ell.families import Affine, Constant, Ell, check_ell
 from optax_ell._ell.pointwise import POINTWISE
 from optax_ell._ell.step import Scaled
+from optax_ell._interface import VectorOptimizer
 from optax_ell._numerics.checks import check_flag, nan_unless
 from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm
 from optax_ell._numerics.trees import (
@@ -125,7 +126,7 @@ def ell_agd(ell: Ell, *, restart: bool = True) -> optax.GradientTransformationEx
         move, state = _update(ell, restart, state, x, grad, inside)
         return cast_like(move, updates), state
 
-    return optax.GradientTransformationExtraArgs(_init, update)
+    return VectorOptimizer(_init, update)
 
 
 def _init(params: optax.Params) -> EllAgdState:

@@ -161,11 +161,19 @@ def test_prefixes_and_none_reach_their_leaves():
     assert_trees_close(result.params, expected, rtol=0)
 
 
+def test_a_tiny_bound_still_excludes_zero():
+    options = {"bounds": (1e-300, None), "max_steps": 0, "tol": 0}
+    assert oe.minimize(half_square, -1.0, optax.sgd(1), **options).params > 0
+
+
 def test_guarantees_that_bounds_break_are_withheld():
     ell, options = oe.Affine(1, 1), {"bounds": (LOWER, UPPER), "max_steps": 9, "tol": 0}
     fun = lambda x: jnp.sum(jnp.cosh(x - TARGET))
     with pytest.raises(ValueError, match=r"`result`.*bounds"):
         oe.theory.audit(ell, oe.minimize(fun, jnp.zeros(3), oe.ell_gd(ell), **options))
+    run = lambda x: oe.minimize(fun, x, oe.ell_gd(ell), **options)
+    report = jax.jit(lambda x: oe.theory.audit(ell, run(x)))(jnp.zeros(3))
+    assert not report.holds and report.message.startswith("Not audited")
     state = oe.minimize(fun, jnp.zeros(3), oe.ell_agd(ell), **options).opt_state
     assert (state.voided, state.gap_factor) == (1, np.inf)
 

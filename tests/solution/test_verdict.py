@@ -69,6 +69,12 @@ CASES = {
         (0, 1),
         "runs off",
     ),
+    "cusp": (lambda x, y: -(abs(x) ** 1.5) + 0 * y, (0, 0), "not finite"),
+    "saddle by a cusp": (
+        lambda x, y: (x**2 - 1) ** 2 + abs(y) ** 1.5,
+        (0, 0),
+        "not finite",
+    ),
     "singular": (lambda x, y: jnp.cosh(x + y - 1), (3, 1), FLAT),
     "circle": (lambda x, y: (x**2 + y**2 - 2) ** 2, (3, 1), FLAT),
     "circle from an axis": (lambda x, y: (x**2 + y**2 - 2) ** 2, (3, 0), FLAT),
@@ -115,3 +121,15 @@ def test_a_gradient_that_cannot_be_differentiated_again():
     result = oe.minimize(fun, jnp.array([0.0, 5.0]))
     assert result.success
     np.testing.assert_allclose(result.params, 2, atol=1e-4)
+
+
+def test_a_slope_under_a_large_offset_is_not_flat(x64):
+    result = oe.minimize(lambda x: 1e6 + 1e-3 * x, 1.0, optax.sgd(0.1), max_steps=10)
+    assert not result.success and "step still to take" in result.message
+
+
+def test_a_run_resumed_after_a_bad_start_can_succeed():
+    fun = lambda x, target: (x - target) ** 2
+    run = lambda start, target: oe.minimize(fun, start, optax.sgd(0.5), args=(target,))
+    failed = oe.minimize(fun, 0.0, optax.sgd(0.5), args=(np.nan,), tol=0)
+    assert run(failed, 3.0).success and not failed.success
