@@ -1,4 +1,4 @@
-"""Mini-batch training tasks: twenty that shaped `ell_adam`, and four that did not."""
+"""The 24 mini-batch training tasks on which `ell_adam` was designed."""
 
 import itertools
 from collections.abc import Callable
@@ -174,22 +174,6 @@ def character_rnn() -> Task:
     return Task("character RNN", init, loss, passages, 16, 1000)
 
 
-def main_tasks() -> list[Task]:
-    near_zero = lambda key: 0.3 * jax.random.normal(key, (10,))
-    return [
-        poisson("Poisson", lambda _: jnp.zeros(10), doctor_visits()),
-        poisson("Poisson, far start", lambda _: jnp.full(10, 2.0), doctor_visits()),
-        poisson("Poisson, raw features", near_zero, raw_visits()),
-        poisson_network(),
-        classifier(),
-        mean_and_spread(),
-        variational_poisson(),
-        autoencoder(),
-        phase_retrieval(),
-        character_rnn(),
-    ]
-
-
 def squared_error(layers: Any, batch: Any, activation: Any) -> jax.Array:
     return jnp.mean((forward(layers, batch[0], activation)[:, 0] - batch[1]) ** 2)
 
@@ -311,22 +295,6 @@ def mixture() -> Task:
     return Task("Gaussian mixture", init, loss, rows, 32, 2000)
 
 
-def further_tasks() -> list[Task]:
-    """What the ten leave out: no noise, sparsity, kinks, heavy tails, other networks."""
-    return [
-        wave(),
-        factorisation(),
-        median_regression(),
-        least_squares(),
-        rare_events(16),
-        rare_events(1),
-        transformer("character transformer", *text(16, 8000), 32, 2, 8),
-        regression_network(),
-        convolutional_network(),
-        mixture(),
-    ]
-
-
 def sorting_transformer() -> Task:
     """Reads five digits, then writes them in order."""
     unsorted = np.random.default_rng(0).integers(10, size=(4000, 5))
@@ -376,5 +344,31 @@ def flow() -> Task:
     return Task("normalising flow", init, loss, rows, 64, 2000, floor=-2.0)
 
 
-def held_out_tasks() -> list[Task]:
-    return [sorting_transformer(), macro_network(), survival(), flow()]
+def design_tasks() -> list[Task]:
+    near_zero = lambda key: 0.3 * jax.random.normal(key, (10,))
+    return [
+        poisson("Poisson", lambda _: jnp.zeros(10), doctor_visits()),
+        poisson("Poisson, far start", lambda _: jnp.full(10, 2.0), doctor_visits()),
+        poisson("Poisson, raw features", near_zero, raw_visits()),
+        variational_poisson(),
+        phase_retrieval(),
+        factorisation(),
+        median_regression(),
+        least_squares(),
+        rare_events(16),
+        rare_events(1),
+        mixture(),
+        survival(),
+        poisson_network(),
+        classifier(),
+        mean_and_spread(),
+        autoencoder(),
+        character_rnn(),
+        wave(),
+        transformer("character transformer", *text(16, 8000), 32, 2, 8),
+        regression_network(),
+        convolutional_network(),
+        sorting_transformer(),
+        macro_network(),
+        flow(),
+    ]

@@ -11,8 +11,9 @@ import optax
 from scipy.stats import median_abs_deviation, rankdata
 
 import optax_ell as oe
+from benchmarks.held_out import held_out_tasks
 from benchmarks.measure import table
-from benchmarks.tasks import Task, further_tasks, held_out_tasks, main_tasks
+from benchmarks.tasks import Task, design_tasks
 
 SEEDS, MORE_SEEDS = 5, 20
 RATES = 10 ** np.arange(-3.5, 0.1, 0.5)
@@ -118,6 +119,5 @@ def report(title: str, tasks: list[Task]) -> None:
 
 
 def main() -> None:
-    report("Main tasks", main_tasks())
-    report("Further tasks", further_tasks())
+    report("Design tasks", design_tasks())
     report("Held-out tasks", held_out_tasks())
