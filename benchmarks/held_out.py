@@ -75,7 +75,7 @@ def denoiser() -> Task:
 
 
 def robot_arm() -> Task:
-    """A tanh network that learns how far an arm of four links reaches, with little noise."""
+    """A tanh network that learns how far a four-link arm reaches, with little noise."""
     rng = np.random.default_rng(0)
     joints = rng.uniform(-1.5, 1.5, size=(3000, 4))
     tip = np.exp(1j * np.cumsum(joints, axis=1)).sum(axis=1)

@@ -16,6 +16,7 @@ from benchmarks.measure import table
 from benchmarks.tasks import Task, design_tasks
 
 SEEDS, MORE_SEEDS = 5, 20
+FRESH = 1000  # The first seed of the held-out tasks.
 RATES = 10 ** np.arange(-3.5, 0.1, 0.5)
 PEERS: dict[str, Callable[[optax.Schedule, Task], Any]] = {
     "Prodigy": lambda decay, _: optax.contrib.prodigy(decay),
@@ -28,7 +29,9 @@ PEERS: dict[str, Callable[[optax.Schedule, Task], Any]] = {
 }
 
 
-def trainer(task: Task, make: Callable[..., Any]) -> Callable[..., np.ndarray]:
+def trainer(
+    task: Task, make: Callable[..., Any], first_seed: int = 0
+) -> Callable[..., np.ndarray]:
     """`train(seeds, steps, *options)`: final losses of `make(decay, *options)`."""
 
     def run(data: Any, seed: jax.Array, steps: jax.Array, *options: Any) -> jax.Array:
@@ -57,7 +60,8 @@ def trainer(task: Task, make: Callable[..., Any]) -> Callable[..., np.ndarray]:
     compiled, data = jax.jit(run), jax.tree.map(jnp.asarray, task.data)
 
     def train(seeds: int, steps: int, *options: Any) -> np.ndarray:
-        losses = np.array([compiled(data, s, steps, *options) for s in range(seeds)], float)
+        runs = [compiled(data, first_seed + s, steps, *options) for s in range(seeds)]
+        losses = np.array(runs, float)
         return np.where(np.isfinite(losses), losses, np.inf)
 
     return train
@@ -70,20 +74,24 @@ def adam(decay: optax.Schedule, rate: Any, clip: Any) -> optax.GradientTransform
     return optax.chain(clipping, optax.adam(lambda count: rate * decay(count)))
 
 
-def peers(task: Task) -> dict[str, np.ndarray]:
+def peers(task: Task, first_seed: int) -> dict[str, np.ndarray]:
     """Each peer's final loss on each seed. Adam is tuned on these very seeds."""
-    train, grid = trainer(task, adam), list(itertools.product(RATES, (False, True)))
+    train = trainer(task, adam, first_seed)
+    grid = list(itertools.product(RATES, (False, True)))
     tuned = lambda steps: min((train(SEEDS, steps, *x) for x in grid), key=np.median)
     losses = {"Adam": tuned(task.steps), "Adam, half": tuned(task.steps // 2)}
     for name, make in PEERS.items():
-        losses[name] = trainer(task, lambda d, make=make: make(d, task))(SEEDS, task.steps)
+        train = trainer(task, lambda d, make=make: make(d, task), first_seed)
+        losses[name] = train(SEEDS, task.steps)
     return losses
 
 
 def verdict(ours: np.ndarray, theirs: np.ndarray) -> str:
     """A tie if the medians differ by no more than the sum of the median deviations."""
     gap = np.median(ours) - np.median(theirs)
-    if abs(gap) <= median_abs_deviation(ours) + median_abs_deviation(theirs):
+    if np.isfinite(gap) and abs(gap) <= median_abs_deviation(ours) + median_abs_deviation(
+        theirs
+    ):
         return "tie"
     return "better" if gap < 0 else "worse"
 
@@ -96,10 +104,12 @@ def with_noise(losses: np.ndarray) -> str:
     return f"{number(np.median(losses))} ± {float(f'{median_abs_deviation(losses):.1g}'):g}"
 
 
-def report(title: str, tasks: list[Task]) -> None:
-    adam_rows, peer_rows, ranks = [], [], []
+def report(title: str, tasks: list[Task], first_seed: int) -> None:
+    adam_rows, peer_rows, ranks, matches = [], [], [], []
+    untuned = ["`ell_adam`", *PEERS]
     for task in tasks:
-        many, others = trainer(task, oe.ell_adam)(MORE_SEEDS, task.steps), peers(task)
+        many = trainer(task, oe.ell_adam, first_seed)(MORE_SEEDS, task.steps)
+        others = peers(task, first_seed)
         ours, best = many[:SEEDS], np.median(others["Adam"])
         against = [
             f"{with_noise(others[name])} ({verdict(ours, others[name])})"
@@ -109,15 +119,20 @@ def report(title: str, tasks: list[Task]) -> None:
         adam_rows.append(
             [task.name, with_noise(ours), *against, number(max(many)), blow_ups]
         )
-        medians = [np.median(x) for x in (ours, *(others[name] for name in PEERS))]
+        entrants = [ours, *(others[name] for name in PEERS)]
+        medians = [np.median(x) for x in entrants]
         peer_rows.append([task.name, *map(number, medians)])
         ranks.append(rankdata(medians))
+        adams = others["Adam"], others["Adam, half"]
+        matches.append([[verdict(x, y) != "worse" for y in adams] for x in entrants])
     header = ["Adam, half the steps", "Adam", f"Worst of {MORE_SEEDS}", "Blow-ups"]
     table(f"{title}, against tuned Adam", ["Task", "`ell_adam`", *header], adam_rows)
-    peer_rows.append(["mean rank", *np.mean(ranks, axis=0)])
-    table(f"{title}, against untuned peers", ["Task", "`ell_adam`", *PEERS], peer_rows)
+    table(f"{title}, against untuned peers", ["Task", *untuned], peer_rows)
+    header = ["Optimizer", "Mean rank", "Ties or beats Adam", "Adam, half the steps"]
+    summary = zip(untuned, np.mean(ranks, axis=0), *np.sum(matches, axis=0).T, strict=True)
+    table(f"{title}, in summary", header, summary)
 
 
 def main() -> None:
-    report("Design tasks", design_tasks())
-    report("Held-out tasks", held_out_tasks())
+    report("Design tasks", design_tasks(), 0)
+    report("Held-out tasks", held_out_tasks(), FRESH)

@@ -13,7 +13,7 @@ from benchmarks.measure import duration, ratio, table, timings
 from benchmarks.scaling import peak_bytes
 from benchmarks.tasks import cross_entropy, dense, forward
 
-PERIOD = 17  # `ell_adam` probes once in this many steps.
+PERIOD = 23  # `ell_adam` probes once in this many steps.
 OPTIMIZERS = {"`ell_adam`": oe.ell_adam(), "Adam": optax.adam(1e-3)}
 
 

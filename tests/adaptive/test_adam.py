@@ -57,7 +57,7 @@ def at(steps, value, otherwise=1.0):
     return np.where(np.isin(np.arange(STEPS), steps), value, otherwise)
 
 
-@pytest.mark.parametrize("first", [0, 6, [-30, 0, 0, 0]], ids=str)
+@pytest.mark.parametrize("first", [0, 6, 12, [60, 0, 0, 0], [-30, 0, 0, 0]], ids=str)
 def test_poisson_regression_agrees_with_statsmodels(first):
     path, states = regression(first)
     np.testing.assert_allclose(path[-1], BETA, atol=0.03)
@@ -87,7 +87,7 @@ def test_useless_batches_are_skipped_and_leave_no_trace(bad, damage):
     np.testing.assert_allclose(path[-1], BETA, atol=0.03)
 
 
-@pytest.mark.parametrize("step", [0, 5, 17 * 20 - 1, 400])
+@pytest.mark.parametrize("step", [0, 5, 23 * 15 - 1, 400])
 @pytest.mark.parametrize(
     ("name", "value"), [("scale", 1e25), ("scale", -1e25), ("scale", 1e-25), ("bend", 0)]
 )
@@ -108,7 +108,7 @@ def test_a_loss_that_is_straight_for_ever_stays_finite():
     path, states = loop(lambda x, batch: x, jnp.float32(0), np.zeros(5000), oe.ell_adam())
     assert np.isfinite(path).all()
     assert np.all(np.diff(path) < 0)
-    assert states.reach.length[-1] > 1e6
+    assert states.ell_rate[-1] > 1e6
 
 
 @pytest.mark.parametrize(
@@ -121,19 +121,47 @@ def test_a_loss_that_is_straight_for_ever_stays_finite():
 )
 def test_the_reach_is_the_distance_over_which_the_slope_changes_by_half(fun, reach):
     _, states = loop(
-        lambda x, batch: fun(x), jnp.float32(3), np.zeros(800), oe.ell_adam(0.0)
+        lambda x, batch: fun(x), jnp.float32(3), np.zeros(1100), oe.ell_adam(0.0)
     )
     assert states.reach.length[-1] == pytest.approx(reach, rel=1e-3)
-    assert states.ell_rate[-1] == pytest.approx(4 * reach, rel=1e-3)
+    assert states.ell_rate[-1] == pytest.approx(1.5 * reach, rel=1e-3)
 
 
-def test_with_gradients_of_one_norm_it_is_adam_at_the_logged_rate():
+def test_with_gradients_of_one_norm_it_is_nadam_at_the_logged_rate():
     grads = RNG.normal(size=(30, 3)).astype("float32")
     grads /= np.linalg.norm(grads, axis=1, keepdims=True)
     path, states = loop(lambda x, batch: x @ batch, jnp.zeros(3), grads)
-    adam = optax.adam(lambda count: DECAY(count) * states.ell_rate[count], b2=0.99)
+    adam = optax.nadam(lambda count: DECAY(count) * states.ell_rate[count], b2=0.99)
     expected, _ = loop(lambda x, batch: x @ batch, jnp.zeros(3), grads, adam)
     np.testing.assert_allclose(path, expected, rtol=1e-3, atol=1e-3 * abs(expected).max())
+
+
+def test_on_a_straight_slope_the_rate_is_half_of_the_way_travelled():
+    """For slow steps, Σ rate·(x₀ − x) is the integral of x₀ − x over x."""
+    path, states = loop(
+        lambda x, batch: x, jnp.float32(7), np.zeros(400), oe.ell_adam(0.02)
+    )
+    assert states.ell_rate[-1] == pytest.approx(float(7 - path[-1]) / 2, rel=0.03)
+
+
+def test_a_network_is_not_throttled_by_its_sharpness():
+    """Adam at its best rate ends at 1.7e-4, and the reach alone at 0.1."""
+    task = tasks.wave()
+    with jax.numpy_rank_promotion("allow"):
+        assert training.trainer(task, oe.ell_adam)(1, task.steps) < 2e-3
+
+
+def test_holding_out_against_weight_decay_is_no_travel():
+    fun = lambda x, batch: jnp.mean((x - batch) ** 2)
+    rows = 3 + RNG.normal(size=(STEPS, 50))
+    _, states = loop(fun, jnp.zeros(50), rows, oe.ell_adam(0.3, weight_decay=0.3))
+    assert np.all(np.diff(states.persistence.distance[200:]) < 0)
+
+
+def test_pushing_against_a_projection_does_not_raise_the_rate_for_ever():
+    optimizer = optax.chain(oe.ell_adam(), optax.keep_params_nonnegative())
+    path, states = loop(lambda x, batch: x, jnp.float32(2), np.zeros(300), optimizer)
+    assert (path[-1], states[0].ell_rate[-1]) == (0, 2)
 
 
 def barrier(x, batch):
@@ -144,12 +172,26 @@ def test_a_step_out_of_the_domain_is_undone():
     rows = RNG.uniform(900, 1100, (STEPS, 8))
     path, states = loop(barrier, jnp.float32(5), rows)
     (outside,) = np.nonzero(path <= 0)
-    assert outside.size
-    np.testing.assert_allclose(path[outside + 1], path[outside - 1], rtol=1e-3)
+    assert 0 < outside.size < 30
+    assert np.all(path[outside + 1] > 0)
+    assert np.all(path[outside + 1] < 5)
     np.testing.assert_allclose(
         states.reach.length[outside + 1], states.reach.length[outside] / 2
     )
     assert path[-1] == pytest.approx(1e-3, rel=0.02)
+
+
+def test_it_finds_its_way_back_between_two_walls():
+    def run(first, pulls):
+        fun = lambda x, batch: batch @ x - 1e-3 * jnp.sum(jnp.log(x) + jnp.log(0.1 - x))
+        return loop(fun, first, pulls)[0]
+
+    rng = np.random.default_rng(1)
+    firsts = 10 ** rng.uniform(-8, -1.01, (32, 3))
+    paths = jax.vmap(run)(firsts, rng.normal(0.3, 1, (32, STEPS, 3)))
+    outside = np.any((paths <= 0) | (paths >= 0.1), axis=2)
+    assert outside.sum() > 32
+    assert not np.any(outside[:, 1:] & outside[:, :-1])
 
 
 def test_the_driver_goes_on_after_a_step_too_far_and_lanes_are_independent():
@@ -209,16 +251,18 @@ def test_weight_decay_follows_the_rate_and_spares_frozen_and_masked_entries(mask
     plain = optax.chain(frozen, oe.ell_adam(0.5))
     decayed = optax.chain(frozen, oe.ell_adam(0.5, weight_decay=0.1, mask=mask))
     params, state = train(plain, 12)
-    (without, after), (with_decay, _) = (
+    (without, before), (with_decay, after) = (
         stepper(x)(params, state) for x in (plain, decayed)
     )
-    shrink = np.expm1(-0.5 * 0.1 * optax.tree.get(after, "ell_rate"))
+    old_rate, rate = (optax.tree.get(x, "ell_rate") for x in (before, after))
+    adam = jax.tree.map(lambda x, y: x + (y - x) * rate / old_rate, params, without)
+    shrink = np.expm1(-0.5 * 0.1 * rate)
     picked, spared = "wb" if mask is None else "bw"
     assert shrink < -1e-3
     assert_trees_close(
-        with_decay[picked] - without[picked], shrink * params[picked], 1e-3, 1e-6
+        with_decay[picked] - adam[picked], shrink * params[picked], 1e-3, 1e-6
     )
-    assert_trees_close(with_decay[spared], without[spared])
+    assert_trees_close(with_decay[spared], adam[spared])
     assert mask or np.all(with_decay["b"] == start()["b"])
 
 
@@ -231,17 +275,40 @@ def test_a_frozen_leaf_may_have_no_gradient():
     assert_trees_close(lane(path, -1), {"w": 5, "b": 0}, rtol=1e-2)
 
 
+def test_in_a_partition_value_fn_fills_in_the_other_groups():
+    groups = {"ours": oe.ell_adam(), "empty": oe.ell_adam(), "still": optax.set_to_zero()}
+    split = optax.partition(groups, {"w": "ours", "b": "still"})
+    fun = lambda params: loss(params["w"] + params["b"][0] / 3)
+
+    @jax.jit
+    def step(params, state):
+        keep = lambda x, y: x if isinstance(y, optax.MaskedNode) else y
+        value_fn = lambda part: fun(jax.tree.map(keep, params, part))
+        grad = jax.grad(fun)(params)
+        updates, state = split.update(grad, state, params, value_fn=value_fn)
+        return optax.apply_updates(params, updates), state
+
+    carry = start(), split.init(start())
+    for _ in range(14):
+        carry = step(*carry)
+    alone, _ = train(oe.ell_adam(), 14, lambda w: loss(w + 1), start()["w"])
+    assert_trees_close(carry[0], start() | {"w": alone}, 1e-4)
+    for wrapped in split, optax.masked(oe.ell_adam(), {"w": True, "b": False}):
+        with pytest.raises(TypeError, match=r"`optax.partition`.*Fill in.*optax.freeze"):
+            train(wrapped, 1, fun)
+
+
 def test_hyperparameters_can_be_injected():
     options = {"learning_rate": DECAY, "weight_decay": 0.1}
     injected = optax.inject_hyperparams(oe.ell_adam)(**options)
     assert_trees_close(train(injected, 15)[0], train(oe.ell_adam(**options), 15)[0], 1e-3)
 
 
-def test_it_takes_under_a_third_of_a_gradient_more_per_step():
+def test_it_takes_under_a_fifth_of_a_gradient_more_per_step():
     fun = Counted(poisson_loss)
     counted = lambda beta, batch: fun(beta, batch)
     jax.block_until_ready(loop(counted, jnp.zeros(4), (X[ROWS], Y[ROWS])))
-    assert 1.2 * STEPS < fun.runs <= 1.3 * STEPS
+    assert 1.1 * STEPS < fun.runs <= 1.2 * STEPS
     assert fun.traces == 2
 
 

@@ -9,8 +9,8 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._adaptive.adam.probe import Reach, probe, rescale
-from optax_ell._adaptive.adam.stride import Persistence, stride
-from optax_ell._adaptive.adam.typical import Typical
+from optax_ell._adaptive.adam.travel import Persistence, Travel
+from optax_ell._adaptive.adam.typical import Typical, is_untypical
 from optax_ell._adaptive.inputs import bind_loss
 from optax_ell._numerics.checks import check_real
 from optax_ell._numerics.lanes import lazy_where
@@ -27,7 +27,9 @@ from optax_ell._numerics.trees import (
 # Adam's constants. Gradients reach it with a norm near 1, so epsilon is relative.
 _B1, _B2, _EPSILON = 0.9, 0.99, 1e-8
 # Each of the first steps is probed. The period is a prime, to miss cycles in the data.
-_WARM_UP, _PERIOD = 12, 17
+_WARM_UP, _PERIOD = 12, 23
+# The least rate, in reaches. Two would take a quadratic batch to its own minimum.
+_REACHES = 1.5
 
 
 class EllAdamState(NamedTuple):
@@ -37,10 +39,10 @@ class EllAdamState(NamedTuple):
         ell_rate: The learned rate, which `learning_rate` multiplies.
         reach: The rate at which a batch typically changes its own slope by half.
         typical_norm: Running statistics of ‖g‖.
-        persistence: How far gradients agree over time; 1 if they are pure noise.
+        persistence: How far the run has come with its gradients pointing onwards.
         first_moment: Adam's, of the normalised gradients, in float32 or better.
         second_moment: Likewise.
-        slow_moment: The first moment again, with ten times the memory.
+        slow_moment: The parameters from which that distance is measured.
         last_rate: The rate of the last step, kept in order to undo it; then 0.
         num_updates: The calls of `update`, which a schedule is given.
         num_skipped: Those that met a zero or non-finite gradient.
@@ -50,7 +52,7 @@ class EllAdamState(NamedTuple):
     >>> f = lambda x: jnp.sum(x**2)
     >>> _, state = optimizer.update(jax.grad(f)(x), optimizer.init(x), x, value_fn=f)
     >>> print(f"{optax.tree.get(state, 'ell_rate'):.0e}")  # It starts small.
-    6e-04
+    3e-04
     """
 
     ell_rate: jax.Array
@@ -74,15 +76,17 @@ def ell_adam(
 ) -> optax.GradientTransformationExtraArgs:
     """Adam for mini-batches, with no learning rate to tune and no ℓ to know.
 
-    The paper steps as far as the gradient can be trusted. This measures that distance
-    in Adam's metric: every 17th step it takes three more gradients on the current
-    batch, and finds the rate r at which the slope changes by half. Then
+    The paper steps as far as the gradient can be trusted. This measures that reach in
+    Adam's metric: every 23rd step it takes three more gradients on the current batch,
+    and finds the rate r at which the slope changes by half. A network grows sharper
+    until it meets the rate in use, so r alone would throttle it. The second measure is
+    the distance d that the run has come with its gradients pointing onwards, after
+    Prodigy (Mishchenko and Defazio, arXiv 2306.06101). Then
 
-        x ← x − learning_rate · c · r · m/√v,
+        x ← x − learning_rate · max(1.5 r, d) · m/√v,
 
-    where m and v are Adam's moments of the gradients over their typical norm, and c is
-    smaller the more the batches differ and the nearer the run is to rest. The paper's
-    theorem does not cover this method.
+    where m and v are Adam's moments, with Nesterov's momentum, of the gradients over
+    their typical norm. The paper's theorem does not cover this method.
 
     Call `update(grad, state, params, value_fn=f)`, where `f(params)` is the loss on the
     current batch. Keywords that `f` names are passed on to it. A non-finite batch is
@@ -143,19 +147,48 @@ def ell_adam(
     ) -> tuple[optax.Updates, EllAdamState]:
         extra_args.pop("grad", None)  # Meant for line searches, not for `value_fn`.
         fun = bind_loss("ell_adam", value_fn, params, extra_args)
+        _check_masked(fun, params)
         updates, params, old = jax.tree.map(jnp.asarray, (updates, params, state))
         scalar = lambda x: jnp.asarray(x).astype(old.ell_rate.dtype)
         factor = (
             learning_rate(old.num_updates) if callable(learning_rate) else learning_rate
         )
-        step, new = _step(fun, old, updates, params, value, scalar(factor), axis_name)
-        if decays:
-            rate = jnp.where(new.num_skipped == old.num_skipped, new.last_rate, 0)
-            shrink = jnp.expm1(-rate * scalar(weight_decay))  # No rate overshoots zero.
-            step = combine((1, step), (shrink, _decaying(params, mask, new.second_moment)))
+        decay = _Decay(scalar(weight_decay), mask) if decays else None
+        step, new = _step(
+            fun, old, updates, params, value, scalar(factor), decay, axis_name
+        )
         return cast_like(step, updates), new
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _check_masked(fun: Callable[[optax.Params], jax.Array], params: Any) -> None:
+    """`optax.masked` and `optax.partition` leave holes in `params`, for `fun` to fill."""
+    is_hole = lambda x: isinstance(x, optax.MaskedNode)
+    if not any(map(is_hole, jax.tree.leaves(params, is_leaf=is_hole))):
+        return
+    try:
+        jax.eval_shape(lambda part: fun(part), params)
+    except Exception as error:
+        raise TypeError(
+            "Inside `optax.partition` or `optax.masked`, `ell_adam` calls `value_fn` with "
+            "its own group of the parameters only, and that call failed. Fill in the "
+            "others: `value_fn=lambda part: loss(jax.tree.map(lambda x, y: x if "
+            "isinstance(y, optax.MaskedNode) else y, params, part))`. To hold some "
+            "parameters still, use `optax.chain(optax.freeze(mask), ell_adam(...))`."
+        ) from error
+
+
+class _Decay(NamedTuple):
+    strength: jax.Array
+    mask: Any
+
+    def select(self, params: optax.Params, second_moment: Any) -> optax.Params:
+        """`params`, with zeros in leaves that the mask leaves out and untrained entries."""
+        mask = self.mask(params) if callable(self.mask) else self.mask
+        flags = jax.tree.broadcast(True if mask is None else mask, params)
+        pick = lambda flag, x, v: jnp.where(jnp.logical_and(flag, v > 0), x, 0)
+        return jax.tree.map(pick, flags, params, second_moment)
 
 
 def _step(
@@ -165,6 +198,7 @@ def _step(
     params: optax.Params,
     value: ArrayLike | None,
     factor: jax.Array,
+    decay: _Decay | None,
     axis_name: Hashable | None,
 ) -> tuple[optax.Updates, EllAdamState]:
     """One update. A zero or non-finite gradient enters no average."""
@@ -187,71 +221,76 @@ def _step(
     pushes_back = lambda: dot(sized(1.0), old.first_moment) < 0
     size, typical = old.typical_norm.observe(norm, used, pushes_back)
     typical = tree_where(usable, typical, old.typical_norm)
-    m, v, slow = _moments(old, sized(size), usable)
-    m_debias, v_debias = 1 / (1 - _B1**used), 1 / (1 - _B2**used)
+    scaled = sized(size)
+    m, v = _moments(old, scaled, usable)
+    # Nesterov's step is ahead·m + (1 − β₁)·debias·g.
+    debias, ahead = 1 / (1 - _B1**used), _B1 / (1 - _B1 ** (used + 1))
+    v_debias = 1 / (1 - _B2**used)
+    of_v = lambda f: jax.tree.map(lambda v: f(v * v_debias + _EPSILON**2), v)
+    precondition = lambda tree: multiply(of_v(jax.lax.rsqrt), tree)
 
-    def precondition(tree: Any) -> Any:
-        weight = lambda v: jax.lax.rsqrt(v * v_debias + _EPSILON**2)
-        return multiply(jax.tree.map(weight, v), tree)
-
-    def persistence(mean: Any, keep: float) -> jax.Array:
-        energy = jnp.maximum(optax.tree.sum(precondition(v)) * v_debias, _EPSILON)
-        of_noise = (1 - keep) / (1 + keep) * (1 - keep ** (2 * used))
-        return dot(mean, precondition(mean)) / (of_noise * energy)
-
-    def measure() -> tuple[Reach, Persistence, jax.Array]:
-        """The new reach and persistence, and whether the last step caused a failure."""
+    def measure() -> tuple[Reach, jax.Array]:
+        """The new reach, and how far to go back along m if the last step was too long."""
         # At its own size, a small gradient would vouch for the steps of large ones.
         average = sized(old.reach.length * jnp.sqrt(optax.tree.sum(v) * v_debias))
-        back = combine((old.last_rate * m_debias, m))
-        uphill = precondition(tree_where(failed, back, average))
-        slopes = probe(fun, params, uphill, norm, axis_name)
-        too_far = failed & jnp.isfinite(slopes.uphill) & ~jnp.isfinite(slopes.here)
+        # The last gradient is gone, so its step can't be retraced. But `far` back lies a
+        # mean of the earlier points, and `near` back the last one if the way was straight.
+        near, far = debias, debias + ahead
+        uphill = tree_where(failed, combine((old.last_rate * far, m)), average)
+        other = jnp.where(failed, near / far, -1)
+        slopes = probe(fun, params, precondition(uphill), other, norm, axis_name)
+        back = jnp.where(jnp.isfinite(slopes.other), near, 0)
+        back = jnp.where(jnp.isfinite(slopes.uphill), far, back)
+        back = jnp.where(failed & ~jnp.isfinite(slopes.here), back, 0)
 
-        # A straight loss calls for longer steps only while the batches agree on the way.
-        telling = (slopes.change > 0) | warming | (tree_norm(m).value > 0.5)
-        telling &= usable & slopes.informative
+        telling = usable & slopes.informative & ((slopes.change > 0) | warming)
         reach = tree_where(telling, old.reach.observe(slopes.change, warming), old.reach)
-        reach = tree_where(too_far, old.reach.halved(), reach)
-        sample = Persistence(persistence(m, _B1), persistence(slow, _B2))
-        seen = old.persistence.observe(sample, jnp.where(usable & ~warming, factor, 0))
-        return reach, seen, too_far
+        return tree_where(back > 0, old.reach.halved(), reach), back
 
     warming = used <= _WARM_UP
     due = failed | (usable & (warming | (count % _PERIOD == 0)))
-    unmeasured = old.reach, old.persistence, jnp.array(False)
-    reach, seen, too_far = lazy_where(due, measure, unmeasured)
+    reach, back = lazy_where(due, measure, (old.reach, jnp.zeros((), dtype)))
 
-    rate = reach.length * stride(seen, typical.log_norm_variance, reach.scatter)
+    x, force = widen_tree(params, dtype), scaled
+    if decay is not None:  # A gradient that only holds out against decay is no progress.
+        decaying = decay.select(x, v)
+        force = combine((1, scaled), (decay.strength, multiply(of_v(jnp.sqrt), decaying)))
+    travel = Travel.load(old.slow_moment, old.persistence, x, old.ell_rate)
+    moved = travel.observe(x, force, lambda: of_v(jnp.sqrt), factor * old.ell_rate, used)
+    persistence = tree_where(is_untypical(size), moved.halved().save(), moved.save())
+    rate = jnp.maximum(_REACHES * reach.length, persistence.distance)
+    persistence, rate = tree_where(
+        usable, (persistence, rate), (old.persistence, old.ell_rate)
+    )
+    # After a step too far the travel begins anew, or it would soon restore that rate.
+    anew = Persistence.initial(dtype), old.ell_rate / 2
+    persistence, rate = tree_where(back > 0, anew, (persistence, rate))
+
     last_rate = jnp.where(usable, factor * rate, old.last_rate)
-    downhill = jnp.where(usable, last_rate, jnp.where(too_far, -last_rate, 0))
-    return combine((-downhill * m_debias, precondition(m))), EllAdamState(
+    along_m = last_rate * jnp.where(usable, -ahead, back)
+    step = precondition(combine((along_m, m), (-last_rate * (1 - _B1) * debias, scaled)))
+    if decay is not None:  # No rate overshoots zero.
+        shrink = jnp.expm1(-jnp.where(usable, last_rate, 0) * decay.strength)
+        step = combine((1, step), (shrink, decaying))
+    return step, EllAdamState(
         ell_rate=rate,
         reach=reach,
         typical_norm=typical,
-        persistence=seen,
+        persistence=persistence,
         first_moment=m,
         second_moment=v,
-        slow_moment=slow,
-        last_rate=jnp.where(too_far, 0, last_rate),
+        slow_moment=travel.origin,
+        last_rate=jnp.where(back > 0, 0, last_rate),
         num_updates=count,
         num_skipped=skipped,
     )
 
 
-def _moments(old: EllAdamState, grad: optax.Updates, usable: jax.Array) -> tuple[Any, ...]:
+def _moments(old: EllAdamState, grad: optax.Updates, usable: jax.Array) -> tuple[Any, Any]:
     keep = lambda share: jnp.where(usable, share, 1).astype(old.ell_rate.dtype)
     squares = jax.tree.map(lambda g: jnp.real(g * jnp.conj(g)), grad)
     moving = jnp.where(old.last_rate == 0, 0, _B1)  # An undone step leaves no momentum.
     return (
         combine((keep(moving), old.first_moment), (1 - _B1, grad)),
         combine((keep(_B2), old.second_moment), (1 - _B2, squares)),
-        combine((keep(_B2), old.slow_moment), (1 - _B2, grad)),
     )
-
-
-def _decaying(params: optax.Params, mask: Any, second_moment: Any) -> optax.Params:
-    """`params`, with zeros in leaves that `mask` leaves out and entries not trained."""
-    mask = mask(params) if callable(mask) else True if mask is None else mask
-    pick = lambda flag, x, v: jnp.where(jnp.logical_and(flag, v > 0), x, 0)
-    return jax.tree.map(pick, jax.tree.broadcast(mask, params), params, second_moment)

@@ -17,14 +17,13 @@ _FIRST, _SHORTEST, _LONGEST = 1e-4, 1e-30, 1e12
 _LONGEST_WARM = 0.1
 # The share of its error that a probe takes off log(reach), and the errors it believes.
 _WARM_GAIN, _GAIN, _TOO_SHORT, _TOO_LONG = 0.75, 0.3, -1.5, 3.0
-_SCATTER_WEIGHT = 0.15
 
 
 class Reach(NamedTuple):
     """The rate at which a batch typically changes its own slope by half."""
 
     length: jax.Array
-    scatter: jax.Array  # The mean square by which single batches differ, in logs.
+    scatter: jax.Array  # Unused. Checkpoints hold it.
 
     @classmethod
     def initial(cls, dtype: Any) -> "Reach":
@@ -35,9 +34,8 @@ class Reach(NamedTuple):
         bounds = math.exp(_TOO_SHORT), math.exp(_TOO_LONG)
         error = jnp.log(jnp.clip(change / _CHANGE, *bounds))
         length = self.length * jnp.exp(-error * jnp.where(warming, _WARM_GAIN, _GAIN))
-        scatter = self.scatter + _SCATTER_WEIGHT * (error**2 - self.scatter)
         length = jnp.clip(length, _SHORTEST, jnp.where(warming, _LONGEST_WARM, _LONGEST))
-        return Reach(length, jnp.where(warming, self.scatter, scatter))
+        return self._replace(length=length)
 
     def halved(self) -> "Reach":
         return self._replace(length=jnp.maximum(self.length / 2, _SHORTEST))
@@ -46,7 +44,7 @@ class Reach(NamedTuple):
 class Slopes(NamedTuple):
     """The slope along a line at three points. Not finite where the loss is not."""
 
-    downhill: jax.Array
+    other: jax.Array
     here: jax.Array
     uphill: jax.Array
 
@@ -61,7 +59,7 @@ class Slopes(NamedTuple):
         Both sides count. Down an exponential the slope only fades, and up a logistic
         loss it only levels off, so either side alone would allow any distance.
         """
-        sides = jnp.stack([self.downhill, self.uphill])
+        sides = jnp.stack([self.other, self.uphill])
         gaps = jnp.where(jnp.isfinite(sides), sides - self.here, jnp.finfo(sides.dtype).max)
         return jnp.max(jnp.abs(gaps)) / jnp.where(self.informative, jnp.abs(self.here), 1)
 
@@ -75,10 +73,11 @@ def probe(
     fun: Callable[[optax.Params], jax.Array],
     params: optax.Params,
     uphill: optax.Updates,
+    other: jax.Array,
     unit: Norm,
     axis_name: Hashable | None,
 ) -> Slopes:
-    """The slopes at `params` and `params ± uphill`, in multiples of `unit`.
+    """The slopes at `params + t·uphill` for t = `other`, 0 and 1, in multiples of `unit`.
 
     All three come from `fun`, so nothing that was done to the caller's gradient, from
     clipping to another dropout mask, can pass for curvature.
@@ -93,4 +92,5 @@ def probe(
         slope = jnp.where(jnp.isfinite(value), slope, jnp.inf)
         return slope if axis_name is None else jax.lax.psum(slope, axis_name)
 
-    return Slopes(*jax.lax.map(slope, jnp.array([-1, 0, 1], unit.mantissa.dtype)))
+    sides = jnp.stack([other, jnp.zeros_like(other), jnp.ones_like(other)])
+    return Slopes(*jax.lax.map(slope, sides))

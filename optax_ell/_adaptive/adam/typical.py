@@ -9,17 +9,25 @@ import jax.numpy as jnp
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import Norm
 
-_MEAN_WEIGHT, _VARIANCE_WEIGHT = 0.1, 0.02
-# A log-norm further than this from the mean is an outlier, and counts as this far.
+_MEAN_WEIGHT = 0.1
+# The mean ignores a log-norm this far below it, so that steps shrink with the gradients.
+_BAND = 2.0
+# A log-norm further than this from the band is an outlier, and counts as this far.
 _OUTLIER = 3.0
 _LEAST_CAP, _MOST_CAP, _CAP_RISE, _CAP_DECAY = 3.0, 1e4, 10.0, 0.999
+_FAINT, _STEEP = 0.02, 10.0
+
+
+def is_untypical(size: jax.Array) -> jax.Array:
+    """Whether a gradient of this many typical ones suggests another part of the loss."""
+    return (size < _FAINT) | (size > _STEEP)
 
 
 class Typical(NamedTuple):
-    """Running moments of log ‖g‖, which soon forget a gradient of any size."""
+    """A running mean of log ‖g‖, which soon forgets a gradient of any size."""
 
     log_norm_mean: jax.Array
-    log_norm_variance: jax.Array
+    log_norm_variance: jax.Array  # Unused. Checkpoints hold it.
     norm_cap: jax.Array  # No gradient counts for more than this many typical ones.
 
     @classmethod
@@ -45,8 +53,6 @@ class Typical(NamedTuple):
         cap = jnp.where(raised, jnp.minimum(size, _CAP_RISE * self.norm_cap), lowered)
 
         # The first batches are averaged evenly, since any of them may be the outlier.
-        tame = jnp.clip(excess, -_OUTLIER, _OUTLIER)
+        tame = jnp.clip(excess - jnp.clip(excess, -_BAND, 0), -_OUTLIER, _OUTLIER)
         mean += jnp.where(count * _MEAN_WEIGHT < 1, excess / count, _MEAN_WEIGHT * tame)
-        variance = self.log_norm_variance
-        variance += _VARIANCE_WEIGHT * (tame**2 - variance)
-        return jnp.minimum(size, cap), Typical(mean, variance, cap)
+        return jnp.minimum(size, cap), self._replace(log_norm_mean=mean, norm_cap=cap)
