@@ -14,7 +14,8 @@ from examples.common import poisson_loss
 from tests.helpers import Counted, assert_trees_close, lane, loss, start, stepper, train
 
 STEPS = 1000
-DECAY = optax.cosine_decay_schedule(1.0, STEPS)
+# Optax's schedule promotes an integer count, which strict promotion refuses.
+DECAY = lambda count: optax.cosine_decay_schedule(1.0, STEPS)(jnp.float32(count))
 RNG = np.random.default_rng(0)
 X = sm.add_constant(RNG.normal(size=(2000, 3))).astype("float32")
 Y = RNG.poisson(np.exp(X @ [1, 0.5, -0.3, 0])).astype("float32")
@@ -51,6 +52,11 @@ def regression(first=0.0, scale=1.0, shift=0.0, bend=1.0):
     """A Poisson regression whose loss can be altered at each step."""
     knobs = (np.full(STEPS, x, "float32") for x in (scale, shift, bend))
     return _regression(np.full(4, first, "float32"), (X[ROWS], Y[ROWS], *knobs))
+
+
+def benchmark(task, seeds):
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return training.trainer(task, oe.ell_adam)(seeds, task.steps)
 
 
 def at(steps, value, otherwise=1.0):
@@ -132,7 +138,8 @@ def test_with_gradients_of_one_norm_it_is_nadam_at_the_logged_rate():
     grads /= np.linalg.norm(grads, axis=1, keepdims=True)
     path, states = loop(lambda x, batch: x @ batch, jnp.zeros(3), grads)
     adam = optax.nadam(lambda count: DECAY(count) * states.ell_rate[count], b2=0.99)
-    expected, _ = loop(lambda x, batch: x @ batch, jnp.zeros(3), grads, adam)
+    with jax.numpy_dtype_promotion("standard"):
+        expected, _ = loop(lambda x, batch: x @ batch, jnp.zeros(3), grads, adam)
     np.testing.assert_allclose(path, expected, rtol=1e-3, atol=1e-3 * abs(expected).max())
 
 
@@ -146,9 +153,7 @@ def test_on_a_straight_slope_the_rate_is_half_of_the_way_travelled():
 
 def test_a_network_is_not_throttled_by_its_sharpness():
     """Adam at its best rate ends at 1.7e-4, and the reach alone at 0.1."""
-    task = tasks.wave()
-    with jax.numpy_rank_promotion("allow"):
-        assert training.trainer(task, oe.ell_adam)(1, task.steps) < 2e-3
+    assert benchmark(tasks.wave(), 1) < 2e-3
 
 
 def test_holding_out_against_weight_decay_is_no_travel():
@@ -213,7 +218,7 @@ def test_a_loss_with_no_curvature_finds_a_distant_median():
 def test_a_rare_class_is_not_capped_away():
     task = tasks.rare_events(16)
     best = sm.Logit(task.data[1], task.data[0]).fit(disp=False)
-    losses = training.trainer(task, oe.ell_adam)(3, task.steps)
+    losses = benchmark(task, 3)
     np.testing.assert_allclose(losses, -100 * best.llf / best.nobs, rtol=0.03)
 
 

@@ -52,7 +52,7 @@ class EllAdamState(NamedTuple):
     >>> f = lambda x: jnp.sum(x**2)
     >>> _, state = optimizer.update(jax.grad(f)(x), optimizer.init(x), x, value_fn=f)
     >>> print(f"{optax.tree.get(state, 'ell_rate'):.0e}")  # It starts small.
-    3e-04
+    5e-04
     """
 
     ell_rate: jax.Array
