@@ -151,7 +151,7 @@ class Result:
     >>> import optax_ell as oe
     >>> oe.minimize(lambda x: x**2, 1.0, oe.ell_gd(oe.Constant(2.0)), max_steps=9)
     Result(CONVERGED, num_steps=1, value=0, grad_norm=0)
-      The gradient norm is within `tol`.
+      This is a local minimum.
     """
 
     params: optax.Params

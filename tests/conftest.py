@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -32,6 +33,8 @@ def pytest_configure(config):
         jax.config.update(*MODES[mode])
     if config.getoption("--quick-compile"):
         jax.config.update("jax_disable_most_optimizations", True)
+        jax.config.update("jax_traceback_in_locations_limit", 0)
+        gc.set_threshold(50_000, 20, 100)  # Tracing makes many objects, and few cycles.
         flags = [
             os.environ.get("XLA_FLAGS", ""),
             "--xla_cpu_parallel_codegen_split_count=1",

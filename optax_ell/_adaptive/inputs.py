@@ -11,7 +11,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._adaptive.point import Point
-from optax_ell._interface import DriverLoss, VectorOptimizer
+from optax_ell._interface import NO_REVERSE_MODE, DriverLoss, VectorOptimizer
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import is_numeric
 from optax_ell._numerics.forward_only import forward_only
@@ -52,11 +52,6 @@ def searching(
     bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer with the keywords of a line search, from `step(point, state)`."""
-    no_reverse = (
-        f"`jax.grad` can't go through the line search of `{name}`. To differentiate the "
-        "solution, use `minimize(..., implicit_diff=True)`. To differentiate the steps, "
-        "use `jax.jacfwd`, or `ell_gd`."
-    )
 
     def update(
         updates: optax.Updates,
@@ -72,7 +67,7 @@ def searching(
         state = jax.tree.map(jnp.asarray, state)  # A restored one holds NumPy arrays.
         box = _box(name, bounds, value_fn, params)
         point = Point.of(fun, state, updates, params, value, grad, box)
-        return forward_only(step(point, state), no_reverse)
+        return forward_only(step(point, state), NO_REVERSE_MODE)
 
     return VectorOptimizer(init, update)
 

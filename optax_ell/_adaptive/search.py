@@ -36,7 +36,7 @@ class Trial(NamedTuple):
     onward: jax.Array  # `end`, less the entries that a bound has stopped.
     share: jax.Array  # The share of `length` that the bounds have left.
     error: jax.Array  # The uncertainty that rounding leaves in `mean`.
-    extent: jax.Array  # ‖update‖/‖params‖.
+    extent: jax.Array  # ‖update‖/‖params‖, of the free entries.
     accepted: jax.Array
 
 
@@ -72,7 +72,7 @@ def search(
     Returns:
         The last trial, whose update is zero unless it was accepted, and their number.
     """
-    size = tree_norm(point.params).value
+    size = tree_norm(point.free(point.params)).value
     terms = dot(*jax.tree.map(abs, (point.unit, point.params))) * point.norm
     slight = point.eps**0.5 * (abs(point.value) + terms)
 

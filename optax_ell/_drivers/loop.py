@@ -12,7 +12,9 @@ from optax_ell._drivers.objective import Objective
 from optax_ell._drivers.review import MAX_REVIEWS, Review, Terms
 from optax_ell._drivers.step import OVERTIME, Carry, begin, final_status, step
 from optax_ell._findings import Finding, Notes
+from optax_ell._interface import NO_REVERSE_MODE
 from optax_ell._numerics.checks import is_eager
+from optax_ell._numerics.forward_only import forward_only
 from optax_ell._numerics.lanes import any_lane, share_mesh
 from optax_ell._numerics.trees import all_finite, cast_like
 from optax_ell._result import Result, Status
@@ -72,6 +74,8 @@ def run(objective: Objective, start: Any, review: Review | None = None) -> Resul
         state = repeat(block, state, count, lambda state: state.carry.running)
     else:
         state = repeat(block, state, count + MAX_REVIEWS, lambda state: state.terms.open)
+    if objective.searches:
+        state = forward_only(state, NO_REVERSE_MODE)
     return _finish(objective, *state)
 
 

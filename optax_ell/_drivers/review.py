@@ -29,6 +29,7 @@ class Terms(NamedTuple):
     grad_norm: jax.Array  # the lowest norm, of the steps that were not idle.
     origin: tuple[jax.Array, jax.Array]  # Both figures where the run began.
     reviews: jax.Array
+    halted: jax.Array  # Whether the run would have gone on, but for a review.
     open: jax.Array  # Whether the end of the run is yet to be reviewed.
     notes: jax.Array
 
@@ -39,7 +40,7 @@ class _Occasion(NamedTuple):
     small: jax.Array  # Its gradient is.
     idle: jax.Array
     stalled: jax.Array
-    last: jax.Array  # No steps are left.
+    last: jax.Array  # The run has ended by itself.
 
 
 class Review:
@@ -64,7 +65,9 @@ class Review:
         origin, patience = (value, norm), zero + _FIRST_PATIENCE
         if isinstance(self.start, Result):
             origin = self.start.trace.value[0], self.start.trace.grad_norm[0]
-        terms = Terms(tol, patience, zero, value, norm, origin, zero, finite, zero)
+        terms = Terms(
+            tol, patience, zero, value, norm, origin, zero, zero > 0, finite, zero
+        )
         return self.watch(carry, terms, jnp.zeros((), bool))
 
     def watch(self, carry: Carry, terms: Terms, stepped: jax.Array) -> tuple[Carry, Terms]:
@@ -81,7 +84,8 @@ class Review:
         )
         due = (norm <= terms.tol) | (terms.idle >= terms.patience)
         due &= carry.status == int(Status.MAX_STEPS)  # Not amid a failed step.
-        return carry._replace(running=carry.running & ~due), terms
+        halted = terms.halted | (carry.running & due)
+        return carry._replace(running=carry.running & ~due), terms._replace(halted=halted)
 
     def __call__(self, carry: Carry, terms: Terms, end: jax.Array) -> tuple[Carry, Terms]:
         """Closes or reopens each lane that has stopped."""
@@ -93,11 +97,11 @@ class Review:
             if self._doubts(carry.good):
                 new, reopen = self._refresh(new)
             if self.objective.tol is None:
-                new, its_terms, go_on = self._examine(new, terms, steps_left)
+                new, its_terms, go_on = self._examine(new, terms)
                 reopen = (reopen & (new.status != int(Status.CONVERGED))) | go_on
             status = jnp.where(reopen, int(Status.MAX_STEPS), new.status)
             new = new._replace(head=new.good, status=status, running=reopen & steps_left)
-            its_terms = its_terms._replace(open=new.running)
+            its_terms = its_terms._replace(halted=jnp.zeros((), bool), open=new.running)
             return tree_where(own_lane(waiting), (new, its_terms), (carry, terms))
 
         return jax.lax.cond(any_lane(waiting), review, lambda: (carry, terms))
@@ -120,9 +124,7 @@ class Review:
         new = carry._replace(grad=evaluation.grad, good=point, status=status)
         return new._replace(trusting=trusting), reopen
 
-    def _examine(
-        self, carry: Carry, terms: Terms, steps_left: jax.Array
-    ) -> tuple[Carry, Terms, jax.Array]:
+    def _examine(self, carry: Carry, terms: Terms) -> tuple[Carry, Terms, jax.Array]:
         """Grants success to a minimum; and whether the run should go on instead."""
         objective, point = self.objective, carry.good
         params = position(objective.packing.unpack(point.params))
@@ -130,14 +132,14 @@ class Review:
         verdict = examine(*jax.lax.stop_gradient((*inputs, terms.origin)))
         verdict, norm = jax.lax.stop_gradient((verdict, point.grad_norm))
 
-        undecided = (carry.status == int(Status.MAX_STEPS)) & steps_left
+        undecided = terms.halted & (carry.status == int(Status.MAX_STEPS))
         status = jnp.where(undecided, carry.status, final_status(objective, carry))
         judged = (status == int(Status.MAX_STEPS)) | (status == int(Status.STALLED))
         why = _Occasion(
             small=norm <= terms.tol,
             idle=terms.idle >= terms.patience,
             stalled=(status == int(Status.STALLED)) | (norm == 0),
-            last=~steps_left,
+            last=~undecided,
         )
         success = judged & verdict.minimum & self._precise_enough(verdict, terms, why)
         over = judged & self._hopeless(verdict, terms, why)

@@ -105,6 +105,8 @@ def final_status(objective: Objective, carry: Carry) -> jax.Array:
     """The status, which tells apart the runs that have used all their steps."""
     # Accumulation and warm-up pause too, so only a longer pause than any is a stall.
     stalled = carry.pauses.current > carry.pauses.longest_ended
+    if objective.stochastic:  # The last steps of a schedule are lost in rounding by design.
+        stalled &= carry.pauses.current > objective.settings.max_steps // 2
     status = jnp.where(stalled, int(Status.STALLED), carry.status)
     if objective.tol is not None and not objective.stochastic:
         # With tol = 0, a zero gradient is a success but no stop.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_ell._numerics.trees import combine, dot, largest, multiply
+from optax_ell._numerics.trees import all_finite, combine, dot, largest, multiply
 from optax_ell._solution import krylov
 from optax_ell._solution.local import Local, Vector, lift
 
@@ -49,8 +49,17 @@ def spectrum(local: Local, height: jax.Array) -> Spectrum:
     def look(state: tuple[Vector, Vector], _: None) -> Any:
         x, basis = state
         grad, product = local.linearize(x)
-        matrix = jax.lax.map(lambda u: local.along(basis, product(u)), basis)
+
+        def row(u: Vector) -> tuple[jax.Array, jax.Array]:
+            image = product(
+                u
+            )  # One entry with no second derivative must not hide the rest.
+            known = [jnp.where(jnp.isfinite(y), y, 0) for y in image]
+            return local.along(basis, known), all_finite(image)
+
+        matrix, finite = jax.lax.map(row, basis)
         found = _decompose(local, height, grad, basis, matrix, large)
+        found = found._replace(finite=found.finite & finite.all())
         return (local.place(found.polish), found.directions), found
 
     if large is None:

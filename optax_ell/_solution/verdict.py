@@ -68,12 +68,10 @@ def examine(
     hillside = jnp.any(concave & (abs(newton.move) > found.unit))
     falls = around.inflects | (around.tilt > min(_NEGLIGIBLE, eps**0.75) * height)
     exact_fit = (value == 0) & (first_value > 0)
-    # Without a whole Hessian, a vanished gradient stands unless something refutes it.
+    # Where the Hessian is not finite, the gradient must also have all but vanished.
     vanished = norm <= 1e-5 * jnp.fmin(first_norm, 1)
-    vanished &= ~falls & ~jnp.any(found.curvature < 0)
     checks = [  # The first that applies is the finding.
-        (Finding.MINIMUM, ~found.finite & vanished),
-        (Finding.NO_HESSIAN, ~found.finite),
+        (Finding.NO_HESSIAN, ~found.finite & ~vanished),
         (Finding.ROUGH, ~smooth),
         (Finding.STEP, gain > TOLERANCE**2 * height),
         (Finding.PLATEAU, (endless & inward) | hillside),

@@ -32,7 +32,7 @@ def test_an_accepted_first_trial_costs_one_evaluation(has_aux):
     assert np.sum(trials == 1) > 10
     # The start and the end are evaluated too. An auxiliary output is not computed for
     # records that ignore it unless, as here, the function has a side effect.
-    assert fun.runs == 2 + trials.sum() + has_aux * 21
+    assert fun.runs == 1 + trials.sum() + has_aux * 22
 
 
 def test_on_a_quadratic_it_is_the_conjugate_gradient_method(x64):

@@ -159,3 +159,18 @@ def test_multi_steps_is_given_the_keywords_that_it_forwards():
     optimizer = optax.MultiSteps(optax.polyak_sgd(f_min=1.0), 2)
     result = oe.minimize(lambda x: x - jnp.log(x), 5.0, optimizer, max_steps=60, tol=1e-2)
     assert result.success and result.params == pytest.approx(1, abs=0.02)
+
+
+def test_a_bfloat16_run_whose_schedule_ends_at_zero_has_not_stalled():
+    result = oe.minimize_stochastic(
+        lambda x, rows: jnp.mean((x.astype("float32") - rows) ** 2),
+        jnp.array(9, "bfloat16"),
+        oe.ell_adam(optax.cosine_decay_schedule(1.0, 300)),
+        np.linspace(2, 4, 50),
+        key=jax.random.key(0),
+        batch_size=16,
+        max_steps=300,
+        record=lambda it: it.params,
+    )
+    assert (result.trace.records[-10:] == result.params).all()
+    assert result.status == oe.Status.MAX_STEPS and abs(float(result.params) - 3) < 0.1

@@ -12,6 +12,7 @@ from optax_ell._adaptive.adam.probe import Reach, probe, rescale
 from optax_ell._adaptive.adam.travel import Persistence, Travel
 from optax_ell._adaptive.adam.typical import Typical, is_untypical
 from optax_ell._adaptive.inputs import bind_loss
+from optax_ell._interface import DriverLoss
 from optax_ell._numerics.checks import check_real
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm
@@ -149,6 +150,9 @@ def ell_adam(
         fun = bind_loss("ell_adam", value_fn, params, extra_args)
         _check_masked(fun, params)
         updates, params, old = jax.tree.map(jnp.asarray, (updates, params, state))
+        if isinstance(value_fn, DriverLoss) and value_fn.box is not None:
+            # Pushing against a bound would pass for progress, and raise the rate.
+            updates = value_fn.box.free(params, updates)
         scalar = lambda x: jnp.asarray(x).astype(old.ell_rate.dtype)
         factor = (
             learning_rate(old.num_updates) if callable(learning_rate) else learning_rate
