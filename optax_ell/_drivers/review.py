@@ -132,6 +132,12 @@ class Review:
         verdict = examine(*jax.lax.stop_gradient((*inputs, terms.origin)))
         verdict, norm = jax.lax.stop_gradient((verdict, point.grad_norm))
 
+        # A loss that was running off and has underflowed would now look flat.
+        before = Notes.decode(terms.notes)
+        lost = (before.finding == int(Finding.RUNS_OFF)) & (point.value == 0)
+        stands = verdict._replace(finding=before.finding, culprit=before.culprit)
+        verdict = tree_where(lost, stands, verdict)
+
         undecided = terms.halted & (carry.status == int(Status.MAX_STEPS))
         status = jnp.where(undecided, carry.status, final_status(objective, carry))
         judged = (status == int(Status.MAX_STEPS)) | (status == int(Status.STALLED))

@@ -21,18 +21,25 @@ class Surroundings(NamedTuple):
     turns: jax.Array  # Whether the slope has turned far beyond a long step.
     inflects: jax.Array  # Whether the loss falls on where its curvature changes fast.
     tilt: jax.Array  # The fall along flat directions, over a parameter's size.
+    fades: jax.Array  # Whether a tiny loss only shrinks as all parameters grow.
     stranded: Vector  # The coordinates that have no effect here, but have one near 0.
 
 
 class _Sight(NamedTuple):
+    value: jax.Array
     rise: jax.Array  # The slope along an offset, times its length; inf outside the domain.
     sloped: Vector  # The coordinates that have a slope there.
 
 
 def look_around(
-    local: Local, found: Spectrum, noise: Noise, newton: Newton
+    local: Local,
+    found: Spectrum,
+    noise: Noise,
+    newton: Newton,
+    value: jax.Array,
+    height: jax.Array,
 ) -> Surroundings:
-    """Takes up to four gradients; none at a minimum that Newton's model describes."""
+    """Takes up to six gradients; none at an ordinary minimum."""
     bent = (found.first > 0) & (abs(found.curvature - found.first) > found.first / 10)
     flat = ~bent & ~newton.pinned
 
@@ -47,13 +54,16 @@ def look_around(
     far = lambda step, allowed: jnp.where(abs(step) > allowed, _FAR * step, 0)
     beyond = jax.tree.map(far, newton.step, newton.allowed)
     home = lambda dead, x, noise: jnp.where(dead, noise / 10 - x, 0)
-    ahead, left, right, near_zero = _look(
+    tiny = (value > 0) & (value <= TOLERANCE**2 * height)
+    ahead, left, right, near_zero, larger, doubled = _look(
         local,
         found,
         (tree_where(newton.near, onwards, beyond), bent.any() | ~newton.near),
         (aside, flat.any()),
         (combine((-1, aside)), flat.any()),
         (jax.tree.map(home, found.dead, local.x, local.noise(0)), flat.any()),
+        (combine((0.1, local.x)), tiny),
+        (local.x, tiny),
     )
 
     def stranded(dead: jax.Array, a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
@@ -65,6 +75,10 @@ def look_around(
         turns=ahead.rise > 0,
         inflects=ahead.rise < -bent_blur,
         tilt=(-jnp.minimum(left.rise, right.rise) - flat_blur) / (_NEAR * TOLERANCE),
+        # A loss that can reach 0, as a hinge can, does so at once.
+        fades=(larger.value > 0)
+        & (larger.value < value / 2)
+        & (doubled.value <= larger.value),
         stranded=jax.tree.map(stranded, found.dead, *slopes),
     )
 
@@ -81,11 +95,10 @@ def _look(local: Local, found: Spectrum, *ways: tuple[Vector, jax.Array]) -> lis
             )
             rise = dot(grad, offset)
             rise = jnp.where(jnp.isfinite(value + rise), rise, np.inf)
-            return _Sight(rise, [g != 0 for g in grad])
+            return _Sight(value, rise, [g != 0 for g in grad])
 
-        unseen = _Sight(
-            jnp.full((), np.inf, local.dtype), optax.tree.zeros_like(local.held)
-        )
+        never = jnp.full((), np.inf, local.dtype)
+        unseen = _Sight(never, never, optax.tree.zeros_like(local.held))
         return lazy_where(wanted, evaluate, unseen)
 
     sights = jax.lax.map(visit, jax.tree.map(lambda *xs: jnp.stack(xs), *ways))

@@ -55,7 +55,7 @@ def examine(
     found = spectrum(local, height)
     noise = measure_noise(local, found, value)
     newton = newton_model(local, found, noise)
-    around = look_around(local, found, noise, newton)
+    around = look_around(local, found, noise, newton, value, height)
 
     gain = jnp.maximum(newton.gain - noise.value, 0)
     eps = float(jnp.finfo(point[0].dtype).eps)
@@ -74,6 +74,7 @@ def examine(
         (Finding.NO_HESSIAN, ~found.finite & ~vanished),
         (Finding.ROUGH, ~smooth),
         (Finding.STEP, gain > TOLERANCE**2 * height),
+        (Finding.RUNS_OFF, around.fades),
         (Finding.PLATEAU, (endless & inward) | hillside),
         (Finding.RUNS_OFF, endless),
         (Finding.STEP, ~newton.near | (falls & (gain > 0))),
@@ -124,4 +125,4 @@ def _culprit(
     blame = jax.tree.map(share, lift(weights, found.directions), newton.allowed, stranded)
     top = largest(blame)
     number = lambda blame, i: jnp.where((blame == top) & (top > 0), i + 1, 0)
-    return largest(jax.tree.map(number, blame, local.numbers())) - 1
+    return largest(jax.tree.map(number, blame, local.numbers())).astype(jnp.int32) - 1

@@ -9,7 +9,7 @@ import scipy.optimize
 
 import optax_ell as oe
 from optax_ell._solution.spectrum import WHOLE
-from tests.helpers import Counted
+from tests.helpers import Counted, lane
 
 
 def process(z, x, y):
@@ -91,3 +91,20 @@ def test_problems_too_large_for_a_whole_hessian():
     np.testing.assert_allclose(bowl.params, 1, atol=1e-3)
     assert valley.success and valley.flat and valley.value == pytest.approx(1)
     assert not saddle.success and "saddle" in saddle.message
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_separable_classes_run_off_unless_the_loss_is_a_hinge(dtype):
+    rng = np.random.default_rng(0)
+    x = rng.normal(1, 1, (8, 60, 4)) * [1, 0.1, 30, 1000]
+    signs = np.sign(x @ [1, -20, 0.03, 1e-4])
+
+    @jax.vmap
+    def fit(x, signs, hinge):
+        loss = lambda m: jnp.where(hinge, jax.nn.relu(1 - m) ** 2, jax.nn.softplus(-m))
+        return oe.minimize(lambda w: loss(signs * (x @ w)).sum(), jnp.zeros(4))
+
+    with jax.enable_x64(dtype == "float64"):
+        result = fit(x, signs, np.arange(8) >= 6)
+    assert result.success.tolist() == [False] * 6 + [True] * 2
+    assert all("runs off" in lane(result, i).message for i in range(6))
