@@ -68,10 +68,11 @@ _ROSE = (
     "or a smaller learning rate."
 )
 _ALL_STEPS_TAKEN = (
-    "The steps ran out, which is how a stochastic run ends unless a check meets a positive "
-    "`tol`. To go on, pass this result as `params`, with the same key; if a schedule has "
-    "reached 0, start from `result.params` with a new one."
+    "The steps ran out, which is how a healthy stochastic run ends; `trace.value` shows "
+    "its progress. To go on, pass this result as `params`, with the same key; if a "
+    "schedule has reached 0, start from `result.params` with a new one."
 )
+_PROJECTED = "`grad_norm` leaves out any entries that are held on their bounds."
 _STOCHASTIC_STALL = (
     "The run stalled: its updates are zero or lost in rounding. If a schedule has reached "
     "0, start from `result.params` with a new one. Otherwise use a smaller ℓ or a "
@@ -259,7 +260,7 @@ def _explain(result: Result, lane: _Lane) -> str:
     elif status == Status.MAX_STEPS and lane.rose:
         parts = [_ROSE]
     elif status == Status.CONVERGED and notes.finding != Finding.UNREVIEWED:
-        parts = [found(notes)]
+        parts = [found(notes)] + [_PROJECTED] * notes.bounded
     elif status == Status.CONVERGED and lane.paused:  # As format 0.2 noted it.
         parts = [found(Notes(Finding.NOISY_MINIMUM))]
     else:

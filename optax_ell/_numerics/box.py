@@ -12,7 +12,8 @@ from optax_ell._numerics.trees import all_true
 
 _FORM = (
     "Pass `bounds=(lower, upper)`, where each side is None, a scalar, or a pytree like "
-    "`params` or a prefix of it, as in `(0, None)` or `(np.array([0, -np.inf]), 1)`."
+    "`params` or a prefix of it: `(0, None)`, `(np.array([0, -np.inf]), 1)`, or, with "
+    "every key of a dict, `({'a': 0, 'b': None}, None)`."
 )
 
 
@@ -71,8 +72,10 @@ class Box(NamedTuple):
 
 def _check_pair(bounds: Any, params: Any) -> None:
     is_pair = lambda x: isinstance(x, tuple | list) and len(x) == 2
-    convert = "To convert SciPy's list of pairs, write `tuple(np.array(pairs).T)`, with "
-    convert += "±np.inf for None; for its `Bounds`, write `(bounds.lb, bounds.ub)`."
+    convert = (
+        "If `params` is one array, SciPy's list of pairs becomes `tuple(np.array(pairs).T)`"
+        ", with ±np.inf for None, and its `Bounds` becomes `(bounds.lb, bounds.ub)`."
+    )
     if not is_pair(bounds):
         raise TypeError(f"`bounds` is not a pair of sides. {_FORM} {convert}")
     scalars = all(np.ndim(x) == 0 for x in jax.tree.leaves(bounds))
