@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from optax_ell._numerics.checks import is_eager, is_traced
+from optax_ell._numerics.closures import split_arrays
 
 _MAX_PROGRAMS = 16
 _programs: OrderedDict[Hashable, tuple[Any, list[Any]]] = OrderedDict()
@@ -35,12 +36,13 @@ def call_compiled(
     if is_eager():
         return function(*inputs)
     jitted, arrays = jit_arrays(function, inputs)
-    if is_traced((arrays, jax.lax.full((), 0) + 0)):  # The caller's `jit` has a cache.
+    # Under the caller's `jit`, which has its own cache, even a sum of constants is traced.
+    if is_traced((arrays, jax.lax.add(0, 0))):
         return jitted(arrays)
 
-    probe, options = (
-        (jit_arrays(summary[0], inputs)[0], summary[1]) if summary else (jitted, 0)
-    )
+    probe, options = jitted, None
+    if summary is not None:
+        probe, options = jit_arrays(summary[0], inputs)[0], summary[1]
     program = jax.make_jaxpr(probe)(arrays)
     constants = list(_constants(program))
     if program.effects or is_traced(constants):
@@ -69,24 +71,6 @@ def jit_arrays(function: Callable[..., Any], inputs: Any) -> tuple[Any, dict[int
     """`function` as a jitted function of the arrays in `inputs`, and those arrays."""
     merge, arrays = split_arrays(inputs)
     return jax.jit(lambda arrays: function(*merge(arrays))), arrays
-
-
-def split_arrays(tree: Any) -> tuple[Callable[[dict[int, Any]], Any], dict[int, Any]]:
-    """The arrays in `tree`, and a function that puts others in their places."""
-    leaves, structure = jax.tree.flatten(tree)
-    is_array = lambda x: (
-        hasattr(x, "shape")
-        and hasattr(x, "dtype")
-        and not isinstance(x, np.generic | type)
-        and not hasattr(x, "iloc")
-        and getattr(x.dtype, "kind", "f") not in "OSU"
-    )
-    arrays = {i: x for i, x in enumerate(leaves) if is_array(x)}
-    rest = [None if i in arrays else x for i, x in enumerate(leaves)]
-    merge = lambda new: jax.tree.unflatten(
-        structure, [new.get(i, x) for i, x in enumerate(rest)]
-    )
-    return merge, arrays
 
 
 def _constants(program: Any) -> Iterator[Any]:

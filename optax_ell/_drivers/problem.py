@@ -9,10 +9,9 @@ import numpy as np
 import optax
 from jax.tree_util import Partial
 
-from optax_ell._drivers.compiled import split_arrays
 from optax_ell._drivers.tables import choose_layout
 from optax_ell._numerics.checks import check_flag, inexact_dtype, is_numeric, shapes_of
-from optax_ell._numerics.closures import close
+from optax_ell._numerics.closures import close, split_arrays
 from optax_ell._result import Result
 
 Loss = Callable[..., tuple[jax.Array, Any]]

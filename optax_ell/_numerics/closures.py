@@ -1,15 +1,18 @@
 """Functions whose arrays are explicit, and derivative rules that take such functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxpr_as_fun
 from jax.tree_util import Partial
 
 from optax_ell._numerics.checks import is_eager
+
+Merge = Callable[[dict[int, Any]], Any]
 
 
 def close(fun: Callable[..., Any], *like: Any) -> Partial:
@@ -32,17 +35,37 @@ def close(fun: Callable[..., Any], *like: Any) -> Partial:
     return Partial(closed, list(traced.consts))
 
 
-def moving(primal: Any, tangent: Any) -> tuple[Callable[[Any], Any], Any, Any]:
-    """The leaves that have a tangent: a function that puts others in their places, their
-    values and their tangents. A zero tangent times an infinite slope would be NaN.
-    """
-    leaves, structure = jax.tree.flatten(primal)
-    tangents = jax.tree.leaves(tangent)
-    live = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
-    merge = lambda new: jax.tree.unflatten(
-        structure, [new.get(i, x) for i, x in enumerate(leaves)]
+def split(tree: Any, chosen: Iterable[bool]) -> tuple[Merge, dict[int, Any]]:
+    """A function that puts new leaves in place of the `chosen` ones, and those leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+    taken = {i: x for i, (x, take) in enumerate(zip(leaves, chosen, strict=True)) if take}
+    rest = [None if i in taken else x for i, x in enumerate(leaves)]
+
+    def merge(new: dict[int, Any]) -> Any:
+        return jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(rest)])
+
+    return merge, taken
+
+
+def split_arrays(tree: Any) -> tuple[Merge, dict[int, Any]]:
+    """Splits off the arrays that `jit` can take. Scalars and pandas objects stay behind."""
+    is_array = lambda x: (
+        hasattr(x, "shape")
+        and hasattr(x, "dtype")
+        and not isinstance(x, np.generic | type)
+        and not hasattr(x, "iloc")
+        and getattr(x.dtype, "kind", "f") not in "OSU"
     )
-    return merge, {i: leaves[i] for i in live}, live
+    return split(tree, map(is_array, jax.tree.leaves(tree)))
+
+
+def moving(primal: Any, tangent: Any) -> tuple[Merge, dict[int, Any], dict[int, Any]]:
+    """Splits off the leaves that have a tangent, and adds those tangents.
+
+    The others stay out of a derivative, since 0 times an infinite slope would be NaN.
+    """
+    live = [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangent)]
+    return *split(primal, live), split(tangent, live)[1]
 
 
 def guarded(compute: Callable[[], tuple[Any, jax.Array]]) -> tuple[Any, jax.Array]:
