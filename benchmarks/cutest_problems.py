@@ -52,7 +52,7 @@ def problems(dtype: str, suite: str = "unconstrained") -> list[Problem]:
 def _serve(pipe: Any, dtype: str, suite: str) -> None:
     jax.config.update("jax_enable_x64", dtype == "float64")
     small = load(suite)
-    pipe.send([_describe(p, dtype) for p in small])
+    pipe.send([_describe(p, dtype, suite) for p in small])
     bind = lambda problem, args: lambda x: problem.objective(x, args)
     compiled = [jax.jit(jax.value_and_grad(bind(p, p.args))) for p in small]
     with contextlib.suppress(EOFError):  # The other side is done.
@@ -62,10 +62,10 @@ def _serve(pipe: Any, dtype: str, suite: str) -> None:
             pipe.send_bytes(np.hstack(both, dtype=dtype))
 
 
-def _describe(problem: Any, dtype: str) -> tuple[str, np.ndarray, Any]:
+def _describe(problem: Any, dtype: str, suite: str) -> tuple[str, np.ndarray, Any]:
     """The name, the start within the bounds, and the bounds."""
     start = np.asarray(problem.y0, dtype)
-    if getattr(problem, "bounds", None) is None:
+    if suite == "unconstrained":
         return problem.name, start, None
     lower, upper = (np.asarray(side, dtype) for side in problem.bounds)
     return problem.name, start.clip(lower, upper), (lower, upper)
