@@ -112,9 +112,8 @@ def test_rescaling_f_or_x_changes_little(make, x64_on):
     counts = [evaluations(lane(result, i)) for i in range(5)]
     # Rounding in float32 can tip a borderline trial, which costs a few evaluations.
     assert np.ptp(counts[:3]) <= (0 if x64_on else 5)
-    assert (
-        max(counts) <= counts[0] + 15
-    )  # The first trial has length 1, whatever x's scale.
+    # The first trial has length 1 whatever x's scale, and 1e6 is 20 doublings away.
+    assert counts[3] <= counts[0] + 22 and counts[4] <= counts[0] + 15
 
 
 @pytest.mark.slow
@@ -244,8 +243,9 @@ def test_an_unpartitioned_model_and_reverse_mode_name_their_remedies(make):
 @pytest.mark.slow
 def test_forward_derivatives_match_finite_differences(make, x64):
     after = jax.jit(lambda a: run(lambda x: jnp.cosh(x - a), 0.0, 2, make()).params)
-    difference = (after(2 + 1e-6) - after(2 - 1e-6)) / 2e-6
-    assert jax.jacfwd(after)(2.0) == pytest.approx(float(difference), rel=1e-5)
+    difference = (after(1.4 + 1e-6) - after(1.4 - 1e-6)) / 2e-6
+    assert difference > 0.5
+    assert jax.jacfwd(after)(1.4) == pytest.approx(float(difference), rel=1e-5)
 
 
 def test_a_large_rise_in_a_small_parameter_is_not_taken_for_rounding(make):
