@@ -1,6 +1,5 @@
 """The derivative of a minimum, by the implicit function theorem."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -58,7 +57,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
     def solve(_: Any, b: Vector) -> Vector:
         x, valid = inverse(b)
         x = jax.tree.map(jnp.where, start.held, b, x)
-        valid &= success & found.finite & ~jnp.any(found.confirmed & (found.curvature < 0))
+        valid &= success & found.finite & ~found.concave.any()
         x = combine((nan_unless(valid, jnp.ones((), start.dtype)), x))
         # A lane that nothing is asked of must not spoil the others.
         return tree_where(tree_norm(b).mantissa == 0, b, x)
@@ -78,8 +77,7 @@ def _polished_spectrum(local: Local, height: jax.Array) -> Spectrum:
     """The spectrum a Newton step on, where flat directions have less false curvature."""
 
     def measure(x: Vector, _: None) -> tuple[Vector, Spectrum]:
-        there = copy.copy(local)
-        there.x = x
+        there = local.at(x)
         found = spectrum(there, height)
         moved = there.place(found.polish)
         return moved, found._replace(polish=combine((1, moved), (-1, local.x)))

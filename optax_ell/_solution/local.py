@@ -18,6 +18,8 @@ from optax_ell._numerics.trees import combine, dot, largest, on_mesh
 Vector = list[jax.Array]  # One array, or one for each leaf if they may be sharded.
 Product = Callable[[Vector], Vector]
 
+_GOLDEN = np.uint32(0x9E3779B1)  # 2³² over the golden ratio.
+
 
 class Local:
     """`loss` around `params`. A complex entry has two coordinates.
@@ -55,6 +57,12 @@ class Local:
         """The same coordinates and held entries, for a loss and a box that may move."""
         other = copy.copy(self)
         other.loss, other.box = loss, self._flatten_box(box)
+        return other
+
+    def at(self, x: Vector) -> "Local":
+        """The same, around another point."""
+        other = copy.copy(self)
+        other.x = x
         return other
 
     def flatten(self, tree: Any) -> Vector:
@@ -109,12 +117,8 @@ class Local:
         h = 1 / jnp.where(share == 0, 1, share)
         if self.box is not None:
             room = [abs(h * y) for y in v]
-            x = Box(
-                *(
-                    combine((1, b), (s, room))
-                    for b, s in zip(self.box, (1, -1), strict=True)
-                )
-            ).clip(x)
+            lower, upper = self.box
+            x = Box(combine((1, lower), (1, room)), combine((1, upper), (-1, room))).clip(x)
         there = lambda h: function(self._clip(combine((1, x), (h, v))))
         sides = jax.lax.map(there, jnp.stack([h, -h]))
         return jax.tree.map(lambda y: (y[0] - y[1]) / (2 * h), sides)
@@ -148,9 +152,7 @@ class Local:
         def draw(numbers: jax.Array) -> jax.Array:
             bits = numbers.astype(np.uint32)
             for salt in (jnp.asarray(seed).astype(np.uint32), np.uint32(0), np.uint32(1)):
-                bits = (bits + salt + 1) * np.uint32(
-                    0x9E3779B1
-                )  # 2³² over the golden ratio.
+                bits = (bits + salt + 1) * _GOLDEN
                 bits ^= bits >> 15
             uniform = bits.astype(self.dtype) / 2.0**31 - 1
             return uniform + jnp.where(uniform < 0, -0.5, 0.5)
@@ -171,9 +173,8 @@ class Local:
         """One value, or one array of them, for each leaf."""
 
         def fill(x: jax.Array, value: Any) -> jax.Array:
-            full = jnp.zeros_like(x.real, self.dtype) + jnp.asarray(value).astype(
-                self.dtype
-            )
+            value = jnp.asarray(value).astype(self.dtype)
+            full = jnp.zeros_like(x.real, self.dtype) + value
             return jnp.stack([full, full], -1) if jnp.iscomplexobj(x) else full
 
         return self._join(list(map(fill, self._leaves, values)))

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from optax_ell._numerics.trees import combine, multiply, tree_where
+from optax_ell._numerics.trees import combine, multiply
 from optax_ell._solution.local import Local
+from optax_ell._solution.probes import Probe
 from optax_ell._solution.spectrum import Spectrum
 
 SIGMAS = 4  # A slope is real if it is so many times its noise.
@@ -21,8 +21,8 @@ class Noise(NamedTuple):
     mean_slope: jax.Array  # A run ends where noise happens to cancel the slope itself.
 
 
-def measure_noise(local: Local, found: Spectrum, value: jax.Array) -> Noise:
-    """Takes two second differences, over steps so short that a smooth loss gives 0."""
+def jitters(local: Local, found: Spectrum, value: jax.Array) -> list[tuple[Probe, Probe]]:
+    """Two steps and their mirror images, so short that a smooth loss is linear on them."""
 
     def width(x: Any, size: Any, eps: Any, *sides: Any) -> jax.Array:
         width = jnp.maximum(4 * eps * abs(x), eps**0.75 * jnp.minimum(size, 1))
@@ -30,16 +30,28 @@ def measure_noise(local: Local, found: Spectrum, value: jax.Array) -> Noise:
             width = jnp.minimum(width, abs(x - side) / 2)
         return width
 
+    def pair(seed: int) -> tuple[Probe, Probe]:
+        there = local.place(multiply(widths, local.noise(seed)))
+        step = combine((1, there), (-1, local.x))  # As rounding leaves it.
+        back = combine((-1, step))
+        return Probe(step, wanted, polished=False), Probe(back, wanted, polished=False)
+
     widths = jax.tree.map(width, local.x, found.size, local.eps, *(local.box or ()))
+    wanted = ~_is_exact(found, value)
+    return [pair(1), pair(2)]
 
-    def sample(index: jax.Array) -> jax.Array:
-        there = local.place(multiply(widths, local.noise(index // 2 + 1)))
-        mirrored = local.place(combine((1, local.x), (-1, there)))
-        value, grad = local.evaluate(tree_where(index % 2 == 0, there, mirrored))
-        return jnp.append(local.along(found.directions, grad), value)
 
-    here = jnp.append(found.slope, value)
-    samples = jax.lax.map(sample, jnp.arange(4, dtype=np.int32)) - here[None]
-    first, second = (samples[0] + samples[1]) / 2, (samples[2] + samples[3]) / 2
-    noise, mean = jnp.maximum(abs(first), abs(second)), here + 2 / 5 * (first + second)
-    return Noise(noise[-1], noise[:-1], mean[:-1])
+def measure_noise(found: Spectrum, value: jax.Array, pairs: list[Any]) -> Noise:
+    """From the second differences over the `jitters`."""
+
+    def scatter(here: jax.Array, field: str) -> tuple[jax.Array, jax.Array]:
+        first, second = (sum(getattr(x, field) - here for x in pair) / 2 for pair in pairs)
+        return jnp.maximum(abs(first), abs(second)), here + 2 / 5 * (first + second)
+
+    noise = scatter(value, "value")[0], *scatter(found.slope, "slope")
+    return Noise(*(jnp.where(_is_exact(found, value), 0, x) for x in noise))
+
+
+def _is_exact(found: Spectrum, value: jax.Array) -> jax.Array:
+    """A loss that has reached 0, as a hinge can, has no noise: only an edge nearby."""
+    return (value == 0) & ~found.slope.any()

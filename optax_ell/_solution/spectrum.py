@@ -41,6 +41,14 @@ class Spectrum(NamedTuple):
         ratio = self.curvature / jnp.where(self.first == 0, np.inf, self.first)
         return (ratio > 1 / 4) & (ratio < 4)
 
+    @property
+    def convex(self) -> jax.Array:
+        return self.confirmed & (self.curvature > 0)
+
+    @property
+    def concave(self) -> jax.Array:
+        return self.confirmed & (self.curvature < 0)
+
 
 def spectrum(local: Local, height: jax.Array) -> Spectrum:
     """Measures the Hessian. `height` is the scale of the loss's values."""
@@ -51,9 +59,8 @@ def spectrum(local: Local, height: jax.Array) -> Spectrum:
         grad, product = local.linearize(x)
 
         def row(u: Vector) -> tuple[jax.Array, jax.Array]:
-            image = product(
-                u
-            )  # One entry with no second derivative must not hide the rest.
+            image = product(u)
+            # One entry with no second derivative must not hide the rest.
             known = [jnp.where(jnp.isfinite(y), y, 0) for y in image]
             return local.along(basis, known), all_finite(image)
 

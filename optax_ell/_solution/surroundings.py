@@ -1,20 +1,30 @@
 """Gradients some way off a point, for what Newton's model can't see."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from optax_ell._numerics.lanes import lazy_where
-from optax_ell._numerics.trees import all_true, combine, dot, tree_where
+from optax_ell._numerics.trees import all_true, combine
 from optax_ell._solution.local import Local, Vector, lift
-from optax_ell._solution.newton import Newton
 from optax_ell._solution.noise import SIGMAS, Noise
-from optax_ell._solution.spectrum import TOLERANCE, Spectrum
+from optax_ell._solution.probes import Probe
+from optax_ell._solution.spectrum import TOLERANCE, Spectrum, allowance, extent
 
 _NEAR, _FAR = 8, 32  # How far to look: in allowances, and in Newton steps that are long.
+
+
+class Outlooks(NamedTuple):
+    """A `Probe` each, or its `Sight`. At an ordinary minimum none is wanted."""
+
+    beyond: Any  # A long Newton step.
+    onwards: Any  # Downhill, where the curvature changes fast.
+    left: Any  # Both ways along the flat directions.
+    right: Any
+    near_zero: Any  # In the coordinates that have no curvature.
+    larger: Any  # In all coordinates, if the loss is tiny.
+    doubled: Any
 
 
 class Surroundings(NamedTuple):
@@ -25,81 +35,56 @@ class Surroundings(NamedTuple):
     stranded: Vector  # The coordinates that have no effect here, but have one near 0.
 
 
-class _Sight(NamedTuple):
-    value: jax.Array
-    rise: jax.Array  # The slope along an offset, times its length; inf outside the domain.
-    sloped: Vector  # The coordinates that have a slope there.
-
-
-def look_around(
-    local: Local,
-    found: Spectrum,
-    noise: Noise,
-    newton: Newton,
-    value: jax.Array,
-    height: jax.Array,
-) -> Surroundings:
-    """Takes up to six gradients; none at an ordinary minimum."""
-    bent = (found.first > 0) & (abs(found.curvature - found.first) > found.first / 10)
-    flat = ~bent & ~newton.pinned
-
-    def downhill(chosen: jax.Array) -> tuple[Vector, jax.Array]:
-        """An offset along the `chosen` directions, and the rise that noise could give."""
-        count = jnp.maximum(jnp.sum(chosen, dtype=local.dtype), 1)
-        lengths = jnp.where(chosen, _NEAR * found.unit / jnp.sqrt(count), 0)
-        offset = lift(jnp.where(noise.mean_slope > 0, -lengths, lengths), found.directions)
-        return offset, SIGMAS * jnp.sum(noise.slope * lengths)
-
-    (onwards, bent_blur), (aside, flat_blur) = downhill(bent), downhill(flat)
+def outlooks(local: Local, found: Spectrum, value: Any, height: Any) -> Outlooks:
+    """Where to look."""
+    bent, flat = _strides(found)
+    downhill = lambda x: lift(jnp.where(found.slope > 0, -x, x), found.directions)
+    allowed = allowance(local, found.size, TOLERANCE)
+    curvature = jnp.where(found.convex, found.curvature, np.inf)
+    step = lift(-found.slope / curvature, found.directions)
     far = lambda step, allowed: jnp.where(abs(step) > allowed, _FAR * step, 0)
-    beyond = jax.tree.map(far, newton.step, newton.allowed)
     home = lambda dead, x, noise: jnp.where(dead, noise / 10 - x, 0)
     tiny = (value > 0) & (value <= TOLERANCE**2 * height)
-    ahead, left, right, near_zero, larger, doubled = _look(
-        local,
-        found,
-        (tree_where(newton.near, onwards, beyond), bent.any() | ~newton.near),
-        (aside, flat.any()),
-        (combine((-1, aside)), flat.any()),
-        (jax.tree.map(home, found.dead, local.x, local.noise(0)), flat.any()),
-        (combine((0.1, local.x)), tiny),
-        (local.x, tiny),
+    return Outlooks(
+        beyond=Probe(jax.tree.map(far, step, allowed), extent(step, allowed) > 1),
+        onwards=Probe(downhill(bent), bent.any()),
+        left=Probe(downhill(flat), flat.any()),
+        right=Probe(combine((-1, downhill(flat))), flat.any()),
+        near_zero=Probe(
+            jax.tree.map(home, found.dead, local.x, local.noise(0)), flat.any()
+        ),
+        larger=Probe(combine((0.1, local.x)), tiny),
+        doubled=Probe(local.x, tiny),
     )
+
+
+def survey(found: Spectrum, noise: Noise, value: Any, seen: Outlooks) -> Surroundings:
+    """What the `outlooks` have shown, beyond what noise could."""
+    bent_blur, flat_blur = (SIGMAS * jnp.sum(noise.slope * x) for x in _strides(found))
+    larger = seen.larger.value
 
     def stranded(dead: jax.Array, a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
         """An unused parameter has no slope anywhere, but not all of them can be unused."""
         return dead & ~(a & b) & (c | all_true(found.dead))
 
-    slopes = left.sloped, right.sloped, near_zero.sloped
+    slopes = seen.left.sloped, seen.right.sloped, seen.near_zero.sloped
+    fall = -jnp.minimum(seen.left.rise, seen.right.rise)
     return Surroundings(
-        turns=ahead.rise > 0,
-        inflects=ahead.rise < -bent_blur,
-        tilt=(-jnp.minimum(left.rise, right.rise) - flat_blur) / (_NEAR * TOLERANCE),
+        turns=seen.beyond.rise > 0,
+        inflects=seen.onwards.rise < -bent_blur,
+        tilt=(fall - flat_blur) / (_NEAR * TOLERANCE),
         # A loss that can reach 0, as a hinge can, does so at once.
-        fades=(larger.value > 0)
-        & (larger.value < value / 2)
-        & (doubled.value <= larger.value),
+        fades=(larger > 0) & (larger < value / 2) & (seen.doubled.value <= larger),
         stranded=jax.tree.map(stranded, found.dead, *slopes),
     )
 
 
-def _look(local: Local, found: Spectrum, *ways: tuple[Vector, jax.Array]) -> list[_Sight]:
-    """Takes each (offset, wanted) from the polished point. What isn't wanted is skipped."""
+def _strides(found: Spectrum) -> tuple[jax.Array, jax.Array]:
+    """How far to go along each direction that is bent, and along each that is flat."""
 
-    def visit(way: tuple[Vector, jax.Array]) -> _Sight:
-        offset, wanted = way
+    def strides(chosen: jax.Array) -> jax.Array:
+        count = jnp.maximum(jnp.sum(chosen, dtype=found.unit.dtype), 1)
+        return jnp.where(chosen, _NEAR * found.unit / jnp.sqrt(count), 0)
 
-        def evaluate() -> _Sight:
-            value, grad = local.evaluate(
-                local.place(combine((1, found.polish), (1, offset)))
-            )
-            rise = dot(grad, offset)
-            rise = jnp.where(jnp.isfinite(value + rise), rise, np.inf)
-            return _Sight(value, rise, [g != 0 for g in grad])
-
-        never = jnp.full((), np.inf, local.dtype)
-        unseen = _Sight(never, never, optax.tree.zeros_like(local.held))
-        return lazy_where(wanted, evaluate, unseen)
-
-    sights = jax.lax.map(visit, jax.tree.map(lambda *xs: jnp.stack(xs), *ways))
-    return [jax.tree.map(lambda x, i=i: x[i], sights) for i in range(len(ways))]
+    bent = (found.first > 0) & (abs(found.curvature - found.first) > found.first / 10)
+    return strides(bent), strides(~bent & ~found.convex)

@@ -15,9 +15,10 @@ from optax_ell._numerics.box import Box
 from optax_ell._numerics.trees import all_true, dot, largest, widen_tree
 from optax_ell._solution.local import Local, Vector, lift
 from optax_ell._solution.newton import Newton, newton_model
-from optax_ell._solution.noise import Noise, measure_noise
+from optax_ell._solution.noise import Noise, jitters, measure_noise
+from optax_ell._solution.probes import take_probes
 from optax_ell._solution.spectrum import TOLERANCE, Spectrum, allowance, extent, spectrum
-from optax_ell._solution.surroundings import look_around
+from optax_ell._solution.surroundings import outlooks, survey
 
 _PRECISE = 1e-4  # In place of `TOLERANCE`, for a run that can afford it.
 _NEGLIGIBLE = 1e-7  # The share of the loss's height that such a run may leave to gain.
@@ -53,9 +54,11 @@ def examine(
     # The scale of the loss's values. A value near 0 tells none, so the start's stands in.
     height = abs(value) + jnp.fmin(abs(first_value), 1)
     found = spectrum(local, height)
-    noise = measure_noise(local, found, value)
+    probes = jitters(local, found, value), outlooks(local, found, value, height)
+    close, far = take_probes(local, found, probes)
+    noise = measure_noise(found, value, close)
     newton = newton_model(local, found, noise)
-    around = look_around(local, found, noise, newton, value, height)
+    around = survey(found, noise, value, far)
 
     gain = jnp.maximum(newton.gain - noise.value, 0)
     eps = float(jnp.finfo(point[0].dtype).eps)
@@ -64,8 +67,7 @@ def examine(
     endless = settled & ~newton.near & ~around.turns
     relative = lambda v: jax.tree.map(jnp.divide, v, newton.allowed)
     inward = dot(relative(newton.step), relative(local.x)) < 0
-    concave = found.confirmed & (found.curvature < 0)
-    hillside = jnp.any(concave & (abs(newton.move) > found.unit))
+    hillside = jnp.any(found.concave & (abs(newton.move) > found.unit))
     falls = around.inflects | (around.tilt > min(_NEGLIGIBLE, eps**0.75) * height)
     exact_fit = (value == 0) & (first_value > 0)
     # Where the Hessian is not finite, the gradient must also have all but vanished.
@@ -78,7 +80,7 @@ def examine(
         (Finding.PLATEAU, (endless & inward) | hillside),
         (Finding.RUNS_OFF, endless),
         (Finding.STEP, ~newton.near | (falls & (gain > 0))),
-        (Finding.SADDLE, concave.any() | falls),
+        (Finding.SADDLE, found.concave.any() | falls),
         (Finding.PLATEAU, ~all_true([~x for x in around.stranded]) & ~exact_fit),
     ]
     finding = jnp.int32(Finding.MINIMUM)

@@ -32,12 +32,9 @@ def observations(weight):
 def test_minima_whose_gradient_is_noise_succeed():
     fit = jax.jit(lambda *data: oe.minimize(process, jnp.zeros(5), args=data))
     both = jax.jit(jax.value_and_grad(process))
-    fits = [(fit(*data), data) for data in zip(*observations(1), strict=True)]
-    fits = [(result, data) for result, data in fits if result.success]
-    # With some roundings, noise in the value stalls one search just short of the minimum.
-    assert len(fits) >= 9
-    for result, data in fits:
-        assert not result.flat
+    for data in zip(*observations(1), strict=True):
+        result = fit(*data)
+        assert result.success and not result.flat
         with jax.enable_x64(True):
             start = np.asarray(result.params, float)
             exact = scipy.optimize.minimize(both, start, data, jac=True).x
@@ -99,7 +96,7 @@ def test_problems_too_large_for_a_whole_hessian():
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_separable_classes_run_off_unless_the_loss_is_a_hinge(dtype):
     rng = np.random.default_rng(0)
-    x = rng.normal(1, 1, (8, 60, 4)) * [1, 0.1, 30, 1000]
+    x = rng.normal(1, 1, (24, 60, 4)) * [1, 0.1, 30, 1000]
     signs = np.sign(x @ [1, -20, 0.03, 1e-4])
 
     @jax.vmap
@@ -108,6 +105,6 @@ def test_separable_classes_run_off_unless_the_loss_is_a_hinge(dtype):
         return oe.minimize(lambda w: loss(signs * (x @ w)).sum(), jnp.zeros(4))
 
     with jax.enable_x64(dtype == "float64"):
-        result = fit(x, signs, np.arange(8) >= 6)
-    assert result.success.tolist() == [False] * 6 + [True] * 2
+        result = fit(x, signs, np.arange(24) >= 6)
+    assert result.success.tolist() == [False] * 6 + [True] * 18
     assert all("runs off" in lane(result, i).message for i in range(6))
