@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 from optax_ell._adaptive.inputs import searching
 from optax_ell._adaptive.local_ell import fit_exponent, mean_step, stretch
 from optax_ell._adaptive.point import Point
-from optax_ell._adaptive.search import Trial, search
+from optax_ell._adaptive.search import search
 from optax_ell._adaptive.secant import Outcome, Pair, next_pair
+from optax_ell._adaptive.trial import Trial
 from optax_ell._interface import SearchState
 from optax_ell._numerics.checks import check_flag
 from optax_ell._numerics.norm import norm_dtype

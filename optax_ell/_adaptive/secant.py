@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_ell._adaptive.point import Point
-from optax_ell._adaptive.search import Trial
+from optax_ell._adaptive.trial import Trial
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import combine, divide, dot, magnitude
 

@@ -55,11 +55,11 @@ class Review:
     def __init__(self, objective: Objective, box: Box | None, start: Any) -> None:
         self.objective, self.box, self.start = objective, box, start
 
-    def begin(self, carry: Carry) -> tuple[Carry, Terms | None]:
-        point, objective = carry.good, self.objective
-        if objective.tol is not None and not self._doubts(point):
-            return carry, None
-        value, norm = jax.lax.stop_gradient((point.value, point.grad_norm))
+    def is_needed(self, point: Iterate) -> bool:
+        return self.objective.tol is None or self._doubts(point)
+
+    def begin(self, carry: Carry) -> tuple[Carry, Terms]:
+        value, norm = jax.lax.stop_gradient((carry.good.value, carry.good.grad_norm))
         zero, finite = jnp.int32(0), carry.status != int(Status.NON_FINITE)
         tol = jnp.full_like(norm, _FIRST_TOL)
         origin, patience = (value, norm), zero + _FIRST_PATIENCE
@@ -75,10 +75,13 @@ class Review:
         if self.objective.tol is not None:
             return carry, terms
         value, norm = jax.lax.stop_gradient((carry.good.value, carry.good.grad_norm))
-        fell = value < terms.value - 8 * jnp.finfo(value.dtype).eps * abs(terms.value)
-        halved = norm < terms.grad_norm / 2
+        rounding = 8 * jnp.finfo(value.dtype).eps * abs(terms.value)
+        fell, halved = value < terms.value - rounding, norm < terms.grad_norm / 2
+        # A line search lets f rise only within its noise, where each step is dear.
+        noisy = (value > terms.value + rounding) & self.objective.searches
+        idle = terms.idle + jnp.where(noisy, 4, 1) * stepped.astype(jnp.int32)
         terms = terms._replace(
-            idle=jnp.where(fell | halved, 0, terms.idle + stepped.astype(jnp.int32)),
+            idle=jnp.where(fell | halved, 0, idle),
             value=jnp.where(fell, value, terms.value),
             grad_norm=jnp.where(fell | halved, norm, terms.grad_norm),
         )

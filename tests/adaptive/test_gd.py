@@ -45,7 +45,7 @@ def test_on_a_quadratic_it_is_the_conjugate_gradient_method(x64):
 @pytest.mark.parametrize(
     ("fun", "start", "rho"),
     [
-        (lambda x: x**2 + 1e4, 30.0, 0),
+        (lambda x: (x - 0.1) ** 2 + 1e4, 30.0, 0),
         (lambda x: x**4, 100.0, 2 / 3),
         (two_exponentials, 40.0, 1),
         (barrier, 1e-9, 2),

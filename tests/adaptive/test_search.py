@@ -10,6 +10,7 @@ import optax_ell as oe
 from tests.adaptive.runs import evaluations, rosenbrock, run
 from tests.functions import FUNCTIONS
 from tests.helpers import (
+    Counted,
     assert_trees_close,
     barrier,
     half_square,
@@ -215,6 +216,23 @@ def test_noise_that_rejects_the_shortest_trial_does_not_end_the_run(make):
     noise = lambda x: jax.lax.stop_gradient(jnp.where(x == start, 0, 5e3))
     fun = lambda x: (x - start - 1e3) ** 2 + noise(x)
     assert run(fun, start, 50, make()).params == start + 1e3
+
+
+def test_values_noisier_than_their_rounding_do_not_stall_a_run(make):
+    curvatures = np.geomspace(1, 30, 4)
+    noise = lambda x: jax.lax.stop_gradient(1e-4 * jnp.sin(1e7 * x.sum()))  # 100 ulps.
+    fun = lambda x: 10 + curvatures @ jnp.cosh(x - 1) - curvatures.sum() + noise(x)
+    starts = np.random.default_rng(0).normal(size=(50, 4))
+    result = jax.vmap(lambda x: oe.minimize(fun, x, make(), tol=1e-3))(starts)
+    assert result.success.mean() >= 0.9
+    values = np.asarray(result.trace.value)
+    assert np.all(values <= np.minimum.accumulate(values, axis=1) + 4e-4)
+
+
+def test_a_far_minimum_of_a_parabola_is_not_reached_by_doubling(make, x64):
+    fun = Counted(lambda x: (x - 1e4) ** 2)
+    result = oe.minimize(fun, 0.0, make(), tol=1e-3)
+    assert result.success and fun.runs <= 8  # It is 13 doublings away.
 
 
 def test_a_narrow_curved_valley_ends_at_its_minimum(make, x64):

@@ -31,11 +31,11 @@ def test_the_default_call_is_reused_for_new_arrays_and_for_nothing_else(compilat
     solve = lambda start, rows: oe.minimize(
         lambda x, rows: jnp.mean((x - weight[0] * rows) ** 2), start, args=(rows,), tol=1e-4
     )
-    assert solve(0.0, np.full(3, 2.0)).params == pytest.approx(2)
-    assert solve(9.0, np.full(3, 5.0)).params == pytest.approx(5)
+    assert solve(0.0, np.full(3, 2.0)).params == pytest.approx(2, abs=1e-4)
+    assert solve(9.0, np.full(3, 5.0)).params == pytest.approx(5, abs=1e-4)
     assert len(compilations) == 1
     weight[0] = 3.0
-    assert solve(9.0, np.full(3, 5.0)).params == pytest.approx(15)
+    assert solve(9.0, np.full(3, 5.0)).params == pytest.approx(15, abs=1e-4)
 
 
 @pytest.mark.parametrize("nested", [False, True])

@@ -12,14 +12,15 @@ from optax_ell._adaptive.inputs import searching
 from optax_ell._adaptive.lbfgs.memory import Memory
 from optax_ell._adaptive.local_ell import end_curvature, fit_exponent, stretch
 from optax_ell._adaptive.point import Point
-from optax_ell._adaptive.search import Trial, search
+from optax_ell._adaptive.search import search
 from optax_ell._adaptive.secant import Outcome, next_pair
+from optax_ell._adaptive.trial import Trial
 from optax_ell._interface import SearchState
 from optax_ell._numerics.checks import check_count, check_flag
 from optax_ell._numerics.norm import norm_dtype, tree_norm
 from optax_ell._numerics.trees import cast_like, divide, tree_where
 
-_STEEP = 0.7  # Wolfe's curvature condition.
+_STEEP = 0.7  # Wolfe's curvature condition. At 0.9, more poor starts run off.
 _AGREEMENT = 0.3  # Two steps confirm an exponent if their estimates are this close.
 _PATIENCE = 8  # Idle steps until a restart. The third time, the run has stalled.
 _STALLED = 3 * _PATIENCE

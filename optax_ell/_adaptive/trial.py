@@ -1,0 +1,125 @@
+"""One point on the line of a search, and whether it is good enough."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_ell._adaptive.point import Point
+from optax_ell._numerics.lanes import lazy_where
+from optax_ell._numerics.trees import cast_like, combine, divide, dot, magnitude
+
+SUFFICIENT_DECREASE = 1e-4  # Armijo's usual fraction of the first-order decrease.
+
+
+class Trial(NamedTuple):
+    """`mean` and `end` are slopes relative to the start's."""
+
+    length: jax.Array
+    update: optax.Updates
+    value: jax.Array
+    grad: optax.Updates  # As `jax.grad` gives it.
+    slope: jax.Array  # The rate of descent at the start, per unit of `length` and of s.
+    mean: jax.Array
+    end: jax.Array
+    onward: jax.Array  # `end`, less the entries that a bound has stopped.
+    share: jax.Array  # The share of `length` that the bounds have left.
+    error: jax.Array  # The uncertainty that rounding leaves in `mean`.
+    extent: jax.Array  # ‖update‖/‖params‖, of the free entries.
+    evaluated: jax.Array  # False if rounding has swallowed the step.
+    accepted: jax.Array
+
+    @classmethod
+    def blank(cls, point: Point) -> "Trial":
+        zero = jnp.zeros_like(point.norm)
+        update, grad = optax.tree.zeros_like((point.updates, point.params))
+        zeros = cls(*[zero] * len(cls._fields))
+        return zeros._replace(
+            update=update, grad=grad, evaluated=zero > 0, accepted=zero > 0
+        )
+
+
+def try_step(
+    point: Point,
+    direction: Any,
+    length: jax.Array,
+    *,
+    size: jax.Array,
+    ceiling: jax.Array,
+    scatter: jax.Array,
+) -> Trial:
+    """Judges the step that rounding and the bounds leave, not the one that was meant.
+
+    Args:
+        point: The start of the line.
+        direction: The line's direction.
+        length: How far to go.
+        size: The norm of the free parameters.
+        ceiling: The highest value to accept.
+        scatter: The measured noise of f, or 0. Within it, the gradients decide.
+    """
+    aim = cast_like(combine((1, point.params), (length, direction)), point.params)
+    update, there = _reach(point, aim)
+    step = divide(update, length)
+    reach = magnitude(step)
+    value, grad = _evaluate(point, there, wanted=reach > 0)
+
+    slope = -dot(point.unit, step)
+    uphill = divide(point.free(optax.tree.conj(grad)), point.norm)
+    if point.box is not None:  # A slope against a bound may be infinite, as that of √x is.
+        tame = lambda held, g: jnp.where(held & jnp.isinf(g), 0, g)
+        uphill = jax.tree.map(tame, point.box.held(there, grad), uphill)
+    end = onward = -dot(uphill, step) / slope
+    share = jnp.ones_like(length)
+    if point.box is not None:
+        stopped = jax.tree.map(jnp.not_equal, aim, point.box.clip(aim))
+        cut = jax.tree.map(lambda stopped, x: jnp.where(stopped, x, 0), stopped, step)
+        onward = end + dot(uphill, cut) / slope
+        share = jnp.where(dot(cut, cut) > 0, jnp.minimum(reach, 0.99), 1)
+
+    # Where noise hides the change in f, the slopes at both ends stand in for it.
+    excused = (abs(value - point.lowest) < scatter) & (dot(uphill, uphill) < 1)
+    hidden = excused | (abs(point.value - value) <= point.noise)
+    as_slope = lambda change: change / point.norm / (length * slope)
+    mean = jnp.where(hidden, (1 + end) / 2, as_slope(point.value - value))
+    # A sum over a whole tree is finite only if every entry is.
+    finite = jnp.isfinite(value) & jnp.isfinite(end) & jnp.isfinite(slope)
+    descends = finite & (slope > 0) & (mean >= SUFFICIENT_DECREASE)
+    return Trial(
+        length=length,
+        update=update,
+        value=value,
+        grad=grad,
+        slope=slope,
+        mean=mean,
+        end=end,
+        onward=onward,
+        share=share,
+        error=jnp.where(finite, as_slope(jnp.maximum(point.noise, scatter)), np.inf),
+        extent=reach * (length / size),
+        evaluated=reach > 0,
+        accepted=descends & (excused | (value <= ceiling)),
+    )
+
+
+def _evaluate(point: Point, there: optax.Params, *, wanted: jax.Array) -> Any:
+    def evaluate() -> tuple[jax.Array, optax.Updates]:
+        value, grad = jax.value_and_grad(point.fun)(there)
+        return value.astype(point.value.dtype), grad
+
+    return lazy_where(wanted, evaluate, (point.value, optax.tree.zeros_like(there)))
+
+
+def _reach(point: Point, aim: optax.Params) -> tuple[optax.Updates, optax.Params]:
+    """An update towards `aim`, and the very point that the caller will make of it."""
+    box = point.box
+    target = aim if box is None else box.project(aim)
+    update = cast_like(jax.tree.map(jnp.subtract, target, point.params), point.updates)
+    if box is None:
+        return update, optax.apply_updates(point.params, update)
+    # Rounding must not leave an entry short of its bound, so overshoot it and clip.
+    past = lambda u, a, t: jnp.where(a == t, u, u * (1 + 2 * float(jnp.finfo(u.dtype).eps)))
+    update = jax.tree.map(past, update, aim, target)
+    return update, box.project(optax.apply_updates(point.params, update))
