@@ -23,7 +23,7 @@ from optax_ell._result import Result, Status
 class _State(NamedTuple):
     carry: Carry
     history: History
-    terms: Terms | None
+    terms: Any  # The `Terms` of the review, if there is one.
 
 
 def run(objective: Objective, start: Any, review: Review | None = None) -> Result:
@@ -36,7 +36,8 @@ def run(objective: Objective, start: Any, review: Review | None = None) -> Resul
     carry = begin(objective, start)
     history = History.begin(settings, objective.show, carry.good, start)
     carry, terms = _heed(carry, history), None
-    if review is not None:
+    review = review if review and review.is_needed(carry.good) else None
+    if review:
         carry, terms = review.begin(carry)
     end = carry.good.num_steps + settings.max_steps
     size, count = _blocks(objective)
@@ -48,7 +49,7 @@ def run(objective: Objective, start: Any, review: Review | None = None) -> Resul
         count = carry.head.num_steps
         history = history.add(settings, objective.show, carry.good, count, old.running)
         carry = _heed(carry, history)
-        if review is not None and terms is not None:
+        if review:
             carry, terms = review.watch(carry, terms, old.running)
         return _State(carry, history, terms)
 
@@ -57,7 +58,7 @@ def run(objective: Objective, start: Any, review: Review | None = None) -> Resul
 
     def block(state: _State) -> _State:
         carry, history, terms = steps(state)
-        if review is not None and terms is not None:
+        if review:
             carry, terms = review(carry, terms, end)
         if settings.bar is not None:
             settings.bar.show(
@@ -69,11 +70,12 @@ def run(objective: Objective, start: Any, review: Review | None = None) -> Resul
     if not is_eager():  # A weakly typed scalar of the optimizer's takes its lasting dtype.
         advance = jax.jit(advance)
         state = _with_types(state, jax.eval_shape(advance, state))
+    if not is_eager() and not objective.searches:
         steps = jax.checkpoint(steps)  # Reverse mode then stores one block at a time.
-    if terms is None:
-        state = repeat(block, state, count, lambda state: state.carry.running)
-    else:
+    if review:
         state = repeat(block, state, count + MAX_REVIEWS, lambda state: state.terms.open)
+    else:
+        state = repeat(block, state, count, lambda state: state.carry.running)
     if objective.searches:
         state = forward_only(state, NO_REVERSE_MODE)
     return _finish(objective, *state)
@@ -128,11 +130,8 @@ def _finish(
     objective: Objective, carry: Carry, history: History, terms: Terms | None
 ) -> Result:
     settings, box = objective.settings, objective.box
-    point, status, first = (
-        carry.good,
-        final_status(objective, carry),
-        history.trace.first_step,
-    )
+    point, first = carry.good, history.trace.first_step
+    status = final_status(objective, carry)
     # A provable stall is seen a step or two late. It began with the last move.
     last_move = jnp.maximum(point.num_steps - carry.pauses.current, first)
     rewind = (status == int(Status.STALLED)) | (status == int(Status.CONVERGED))

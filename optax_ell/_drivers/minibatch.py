@@ -34,11 +34,8 @@ class MiniBatches(Objective):
         check_every: int | None,
     ) -> None:
         super().__init__(*objective)
-        self.source, self.keys, self.chunk_size = (
-            source,
-            jax.random.split(key, 4),
-            chunk_size,
-        )
+        self.source, self.chunk_size = source, chunk_size
+        self.keys = jax.random.split(key, 4)
         self.check_size = source.check_size(check_every)
         self.check_every = check_every or -(-self.check_size // source.batch_size)
 

@@ -68,7 +68,7 @@ def _norm(leaves: list[jax.Array], axis_name: Hashable | None) -> Norm:
     factor = jnp.where(total < 2.0 ** (-bits // 2), shift, factor)
     again = lambda: squares(factor)
     # For one short array, the second pass costs less than a branch around it.
-    short = len(leaves) == 1 and isinstance(leaves[0].size, int) and leaves[0].size <= 1024
+    short = len(leaves) == 1 and isinstance(leaves[0].size, int) and leaves[0].size <= 256
     total = again() if short else lazy_where(factor != 1, again, total)
     return Norm(jnp.sqrt(total), 1 / factor)
 
