@@ -28,7 +28,6 @@ class _Bracket(NamedTuple):
 class _Search(NamedTuple):
     trial: Trial
     tried: jax.Array
-    evaluations: jax.Array
     bracket: _Bracket
 
 
@@ -52,8 +51,7 @@ def search(
         fallback: The second length to try, if `first` fails and this is much shorter.
 
     Returns:
-        The last trial, whose update is zero unless it was accepted, and the number of
-        evaluations.
+        The last trial, whose update is zero unless it was accepted, and their number.
     """
     size = tree_norm(point.free(point.params)).value
     terms = dot(*jax.tree.map(abs, (point.unit, point.params))) * point.norm
@@ -87,17 +85,15 @@ def search(
         length = jnp.where(cramped, new.kept, length)
         new = new._replace(length=jnp.where(over | (count == MAX_TRIALS), 0, length))
 
-        # Such a rise measures the noise, for which a longer trial may have been refused.
+        # A blurred rise measures the noise. If that failed a longer trial, start over.
         misled = blurred & (new.kept == 0) & (new.too_long < np.inf) & (old.scatter == 0)
         scatter = jnp.minimum(4 * (trial.value - point.lowest), slight)
         misled &= (scatter > 0) & (count < MAX_TRIALS)
         new = tree_where(misled, fresh._replace(scatter=scatter), new)
-        return _Search(
-            trial, count, state.evaluations + trial.evaluated.astype(np.int32), new
-        )
+        return _Search(trial, count, new)
 
-    start = _Search(Trial.blank(point), jnp.int32(0), jnp.int32(0), fresh)
-    trial, _, count, _ = jax.lax.while_loop(
+    start = _Search(Trial.blank(point), jnp.int32(0), fresh)
+    trial, count, _ = jax.lax.while_loop(
         lambda state: state.bracket.length > 0, attempt, share_mesh(start)
     )
     update = tree_where(trial.accepted, trial.update, start.trial.update)

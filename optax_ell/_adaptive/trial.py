@@ -8,7 +8,6 @@ import numpy as np
 import optax
 
 from optax_ell._adaptive.point import Point
-from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.trees import cast_like, combine, divide, dot, magnitude
 
 SUFFICIENT_DECREASE = 1e-4  # Armijo's usual fraction of the first-order decrease.
@@ -28,7 +27,6 @@ class Trial(NamedTuple):
     share: jax.Array  # The share of `length` that the bounds have left.
     error: jax.Array  # The uncertainty that rounding leaves in `mean`.
     extent: jax.Array  # ‖update‖/‖params‖, of the free entries.
-    evaluated: jax.Array  # False if rounding has swallowed the step.
     accepted: jax.Array
 
     @classmethod
@@ -36,9 +34,7 @@ class Trial(NamedTuple):
         zero = jnp.zeros_like(point.norm)
         update, grad = optax.tree.zeros_like((point.updates, point.params))
         zeros = cls(*[zero] * len(cls._fields))
-        return zeros._replace(
-            update=update, grad=grad, evaluated=zero > 0, accepted=zero > 0
-        )
+        return zeros._replace(update=update, grad=grad, accepted=zero > 0)
 
 
 def try_step(
@@ -62,10 +58,10 @@ def try_step(
     """
     aim = cast_like(combine((1, point.params), (length, direction)), point.params)
     update, there = _reach(point, aim)
-    step = divide(update, length)
-    reach = magnitude(step)
-    value, grad = _evaluate(point, there, wanted=reach > 0)
+    value, grad = jax.value_and_grad(point.fun)(there)
+    value = value.astype(point.value.dtype)
 
+    step = divide(update, length)
     slope = -dot(point.unit, step)
     uphill = divide(point.free(optax.tree.conj(grad)), point.norm)
     if point.box is not None:  # A slope against a bound may be infinite, as that of √x is.
@@ -77,7 +73,7 @@ def try_step(
         stopped = jax.tree.map(jnp.not_equal, aim, point.box.clip(aim))
         cut = jax.tree.map(lambda stopped, x: jnp.where(stopped, x, 0), stopped, step)
         onward = end + dot(uphill, cut) / slope
-        share = jnp.where(dot(cut, cut) > 0, jnp.minimum(reach, 0.99), 1)
+        share = jnp.where(dot(cut, cut) > 0, jnp.minimum(magnitude(step), 0.99), 1)
 
     # Where noise hides the change in f, the slopes at both ends stand in for it.
     excused = (abs(value - point.lowest) < scatter) & (dot(uphill, uphill) < 1)
@@ -98,18 +94,9 @@ def try_step(
         onward=onward,
         share=share,
         error=jnp.where(finite, as_slope(jnp.maximum(point.noise, scatter)), np.inf),
-        extent=reach * (length / size),
-        evaluated=reach > 0,
+        extent=magnitude(step) * (length / size),
         accepted=descends & (excused | (value <= ceiling)),
     )
-
-
-def _evaluate(point: Point, there: optax.Params, *, wanted: jax.Array) -> Any:
-    def evaluate() -> tuple[jax.Array, optax.Updates]:
-        value, grad = jax.value_and_grad(point.fun)(there)
-        return value.astype(point.value.dtype), grad
-
-    return lazy_where(wanted, evaluate, (point.value, optax.tree.zeros_like(there)))
 
 
 def _reach(point: Point, aim: optax.Params) -> tuple[optax.Updates, optax.Params]:
