@@ -45,6 +45,8 @@ def pytest_configure(config):
 
 
 def pytest_runtest_setup(item):
+    gc.collect()
+    gc.freeze()  # Or each full collection would walk all that JAX has cached so far.
     for mark in item.iter_markers("not_under"):
         if item.config.getoption("--mode") in mark.args:
             pytest.skip(mark.kwargs["reason"])
