@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_ell._numerics.trees import combine, multiply
+from optax_ell._numerics.trees import all_true, combine, multiply
 from optax_ell._solution.local import Local
 from optax_ell._solution.probes import Probe
 from optax_ell._solution.spectrum import Spectrum
@@ -37,21 +37,21 @@ def jitters(local: Local, found: Spectrum, value: jax.Array) -> list[tuple[Probe
         return Probe(step, wanted, polished=False), Probe(back, wanted, polished=False)
 
     widths = jax.tree.map(width, local.x, found.size, local.eps, *(local.box or ()))
-    wanted = ~_is_exact(found, value)
+    wanted = jnp.isfinite(value)
     return [pair(1), pair(2)]
 
 
-def measure_noise(found: Spectrum, value: jax.Array, pairs: list[Any]) -> Noise:
+def measure_noise(
+    found: Spectrum, value: jax.Array, pairs: list[Any], exact_fit: jax.Array
+) -> Noise:
     """From the second differences over the `jitters`."""
 
     def scatter(here: jax.Array, field: str) -> tuple[jax.Array, jax.Array]:
         first, second = (sum(getattr(x, field) - here for x in pair) / 2 for pair in pairs)
         return jnp.maximum(abs(first), abs(second)), here + 2 / 5 * (first + second)
 
+    # A loss that has fallen to a floor of 0, as a hinge can, shows only that floor's edge.
+    floor = exact_fit & ~found.slope.any() & ~found.convex.all()
+    floor &= all_true([x.value >= 0 for pair in pairs for x in pair])
     noise = scatter(value, "value")[0], *scatter(found.slope, "slope")
-    return Noise(*(jnp.where(_is_exact(found, value), 0, x) for x in noise))
-
-
-def _is_exact(found: Spectrum, value: jax.Array) -> jax.Array:
-    """A loss that has reached 0, as a hinge can, has no noise: only an edge nearby."""
-    return (value == 0) & ~found.slope.any()
+    return Noise(*(jnp.where(floor, 0, x) for x in noise))

@@ -56,7 +56,8 @@ def examine(
     found = spectrum(local, height)
     probes = jitters(local, found, value), outlooks(local, found, value, height)
     close, far = take_probes(local, found, probes)
-    noise = measure_noise(found, value, close)
+    exact_fit = (value == 0) & (first_value > 0)
+    noise = measure_noise(found, value, close, exact_fit)
     newton = newton_model(local, found, noise)
     around = survey(found, noise, value, far)
 
@@ -69,7 +70,6 @@ def examine(
     inward = dot(relative(newton.step), relative(local.x)) < 0
     hillside = jnp.any(found.concave & (abs(newton.move) > found.unit))
     falls = around.inflects | (around.tilt > min(_NEGLIGIBLE, eps**0.75) * height)
-    exact_fit = (value == 0) & (first_value > 0)
     # Where the Hessian is not finite, the gradient must also have all but vanished.
     vanished = norm <= 1e-5 * jnp.fmin(first_norm, 1)
     checks = [  # The first that applies is the finding.

@@ -61,6 +61,7 @@ CASES = {
     ),
     "steep ridge": (lambda x, y: 1e3 * abs(x - y) + (x + y - 9) ** 2, (0.1, 0.1), "kink"),
     "kink": (lambda x, y: abs(x - 1) + y**2, (3.3, 1), r"kink.*`params\[0\]`"),
+    "fall at a kink": (lambda x, y: x**2 - jax.nn.relu(x) + y**2, (0, 1), "kink"),
     "tilted valley": (lambda x, y: x + y + (x - y) ** 2, (0, 0), "step still|noise"),
     "saturated": (lambda x, y: 1 - jnp.exp(-(x**2)) + jnp.cosh(y), (30, 1), "plateau"),
     "separable data": (lambda x, y: jax.nn.softplus(-x) + jnp.cosh(y), (0, 1), RUNS_OFF),
