@@ -32,6 +32,22 @@ def report(half: str) -> None:
     cutest.summarize(title, counts, PEER)
 
 
+def scattered(half: str, starts: int = 20) -> None:
+    """The same race from random starts, since one start can be lucky among many minima."""
+    rng, solvers, counts = np.random.default_rng(0), {PEER: REFERENCES[PEER]} | OTHERS, []
+    for problem in problems("float64", "bounded")[HALVES[half]]:
+        if problem.start.size > 12 or not np.isfinite(problem.bounds).all():
+            continue
+        _, target = cutest.contest(problem, REFERENCES, {})
+        for _ in range(starts):
+            moved = problem._replace(start=rng.uniform(*problem.bounds))
+            logs = {
+                n: cutest.run(solve, moved, moved, target) for n, solve in solvers.items()
+            }
+            counts.append({name: log.needed(target) for name, log in logs.items()})
+    cutest.summarize(f"random starts in a finite box, {half} half", counts, PEER)
+
+
 def regressions(count: int) -> tuple[np.ndarray, np.ndarray]:
     """100 rows of 10 positive features, of sizes from 0.01 to 1,000. Half play no part."""
     rng = np.random.default_rng(0)
@@ -93,4 +109,5 @@ def non_negative(count: int = 1000, rounds: int = 3) -> None:
 def main() -> None:
     for half in HALVES:
         report(half)
+        scattered(half)
     non_negative()
