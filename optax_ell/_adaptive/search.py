@@ -63,8 +63,14 @@ def search(
 
     def attempt(state: _Search) -> _Search:
         count, old = state.tried + 1, state.bracket
-        limits = {"size": size, "ceiling": old.ceiling, "scatter": old.scatter}
-        trial = try_step(point, direction, old.length, **limits)
+        trial = try_step(
+            point,
+            direction,
+            old.length,
+            size=size,
+            ceiling=old.ceiling,
+            scatter=old.scatter,
+        )
         passed = trial.accepted
         # So near the start, a slight rise in f that the slope contradicts is only rounding.
         blurred = (trial.extent < point.eps**0.5) & (trial.onward > 0.5)

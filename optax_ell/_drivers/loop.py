@@ -36,9 +36,10 @@ def run(objective: Objective, start: Any, review: Review | None = None) -> Resul
     carry = begin(objective, start)
     history = History.begin(settings, objective.show, carry.good, start)
     carry, terms = _heed(carry, history), None
-    review = review if review and review.is_needed(carry.good) else None
-    if review:
+    if review and review.is_needed(carry.good):
         carry, terms = review.begin(carry)
+    else:
+        review = None
     end = carry.good.num_steps + settings.max_steps
     size, count = _blocks(objective)
     repeat = _while if objective.searches else _scan

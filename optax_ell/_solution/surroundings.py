@@ -44,15 +44,15 @@ def outlooks(local: Local, found: Spectrum, value: Any, height: Any) -> Outlooks
     step = lift(-found.slope / curvature, found.directions)
     far = lambda step, allowed: jnp.where(abs(step) > allowed, _FAR * step, 0)
     home = lambda dead, x, noise: jnp.where(dead, noise / 10 - x, 0)
+    homewards = jax.tree.map(home, found.dead, local.x, local.noise(0))
+    aside, any_flat = downhill(flat), flat.any()
     tiny = (value > 0) & (value <= TOLERANCE**2 * height)
     return Outlooks(
         beyond=Probe(jax.tree.map(far, step, allowed), extent(step, allowed) > 1),
         onwards=Probe(downhill(bent), bent.any()),
-        left=Probe(downhill(flat), flat.any()),
-        right=Probe(combine((-1, downhill(flat))), flat.any()),
-        near_zero=Probe(
-            jax.tree.map(home, found.dead, local.x, local.noise(0)), flat.any()
-        ),
+        left=Probe(aside, any_flat),
+        right=Probe(combine((-1, aside)), any_flat),
+        near_zero=Probe(homewards, any_flat),
         larger=Probe(combine((0.1, local.x)), tiny),
         doubled=Probe(local.x, tiny),
     )
