@@ -28,9 +28,10 @@ def unpickle(name):
     return pickle.loads((STATES / f"{name}.pickle").read_bytes())
 
 
-def test_pickled_families():
+@pytest.mark.parametrize("name", ["families-0.1", "families-0.3"])
+def test_pickled_families(name):
     expected = [oe.Constant(2), oe.Affine(2, 3), oe.Power(2, 3, 1.5), oe.Exponential(2, 3)]
-    for saved, ell in zip(unpickle("families-0.1"), expected, strict=True):
+    for saved, ell in zip(unpickle(name), expected, strict=True):
         assert saved == ell
         assert oe.step_size(saved, 2.0) == oe.step_size(ell, 2.0)
 
@@ -62,7 +63,7 @@ def restore(name, shapes):
 
 def run(name, params, max_steps):
     """The calls that made the saved results, with `start()` and two steps."""
-    optimizer = OPTIMIZERS.get(f"{name}-0.1") or OPTIMIZERS[f"{name}-0.2"]
+    optimizer = by_name(name)
     if name not in ("ell_sgd", "ell_adam"):
         record = lambda it: it.value
         return oe.minimize(loss, params, optimizer, max_steps=max_steps, record=record)
@@ -109,4 +110,47 @@ def test_results_of_format_0_2():
         assert said.get(name, "steps ran out") in result.message and not result.flat
     for name in resumable:
         resumed = run(name, restored[name], 1)
+        assert resumed.num_steps == 3 and loss(resumed.params) < loss(pickled[name].params)
+
+
+def by_name(name):
+    return OPTIMIZERS.get(f"{name}-0.1") or OPTIMIZERS[f"{name}-0.2"]
+
+
+@pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
+def test_states_of_format_0_3():
+    from flax import serialization
+
+    pickled = unpickle("states-0.3")
+    blank = {name: [start(), by_name(name).init(start())] for name in pickled}
+    raw = (STATES / "states-0.3.msgpack").read_bytes()
+    for restored in (restore("states-0.3", blank), serialization.from_bytes(blank, raw)):
+        assert_trees_close(restored, pickled, rtol=0)
+    for name, saved in pickled.items():
+        params, _ = stepper(by_name(name))(*saved)
+        assert_trees_close(params, train(by_name(name), 3)[0], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
+def test_results_of_format_0_3():
+    from flax import serialization
+
+    pickled = unpickle("results-0.3")
+    said = {"flat": "params['b'][1]", "bounded": "local minimum", "saddle": "a saddle"}
+    default = jax.eval_shape(lambda: oe.minimize(loss, start(), max_steps=50, tol=0))
+    shapes = {
+        name: default if name in said else jax.eval_shape(lambda n=name: run(n, start(), 2))
+        for name in pickled
+    }
+    # Flax takes no registered dataclass, so it was given each result's leaves.
+    leaves = {name: jax.tree.leaves(result) for name, result in shapes.items()}
+    leaves = serialization.from_bytes(leaves, (STATES / "results-0.3.msgpack").read_bytes())
+    from_flax = {n: jax.tree.structure(shapes[n]).unflatten(x) for n, x in leaves.items()}
+    for restored in (restore("results-0.3", shapes), from_flax):
+        assert_trees_close(restored, pickled, rtol=0)
+    for name, result in pickled.items():
+        assert said.get(name, "steps ran out") in result.message
+        assert result.flat == (name == "flat")
+    for name in ("ell_lbfgs", "ell_adam"):
+        resumed = run(name, pickled[name], 1)
         assert resumed.num_steps == 3 and loss(resumed.params) < loss(pickled[name].params)
