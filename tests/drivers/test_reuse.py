@@ -1,5 +1,7 @@
 """A repeated call compiles nothing, and is never stale."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +78,49 @@ def test_settings_records_structures_and_precision(compilations):
         assert list(records) == [name]
     with jax.enable_x64(True):
         assert step_to(fun, 0.5).params.dtype == "float64"
+
+
+def test_each_column_of_a_table_gets_its_own_fit():
+    data = {"a": jnp.full(5, 1.0), "b": jnp.full(5, 7.0)}
+    by_name = lambda m, data, name: jnp.mean((data[name] - m) ** 2) / 2
+    options = {"key": jax.random.key(0), "batch_size": 2, "max_steps": 1}
+    for name, mean in zip(data, (1, 7), strict=True):
+        default = oe.minimize(by_name, 0.0, args=(data, name), tol=1e-4)
+        assert default.params == pytest.approx(mean, abs=1e-4)
+        assert step_to(by_name, args=(data, name)).params == mean
+        sampled = oe.minimize_stochastic(
+            by_name, 0.0, optax.sgd(1.0), data, args=(name,), **options
+        )
+        assert sampled.params == mean
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_a_closure_that_computes_two_columns_and_uses_one(wrap):
+    columns = np.full(SIZE, 1, "float32"), np.full(SIZE, 7, "float32")
+    for index, mean in enumerate((1, 7)):
+        fun = lambda m, index=index: [jnp.mean((x - m) ** 2) for x in columns][index] / 2
+        assert step_to(wrap(fun)).params == pytest.approx(mean)
+
+
+def test_static_fields_that_compare_equal_come_back_as_they_were():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Tagged:
+        x: float
+        tag: object = dataclasses.field(metadata={"static": True})
+
+    for tag in (1, True):
+        result = oe.minimize(lambda p: p.x**2, Tagged(1.0, tag), max_steps=0, tol=0)
+        assert result.params.tag is tag
+
+
+def test_a_program_that_holds_large_constants_is_not_kept(compilations, monkeypatch):
+    monkeypatch.setattr(compiled, "_MAX_BYTES", 4 * SIZE - 1)
+    rows = jnp.full(SIZE, 3.0)
+    fun = lambda x: jnp.mean((x - rows) ** 2) / 2
+    assert step_to(jax.jit(fun)).params == pytest.approx(3) and not compiled._programs
+    assert step_to(fun).params == pytest.approx(3)  # Here the rows become an argument.
+    assert len(compiled._programs) == 1
 
 
 def test_the_cache_is_bounded(compilations, monkeypatch):
