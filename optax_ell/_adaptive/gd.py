@@ -164,7 +164,8 @@ def _learn(
     """The state after an accepted trial."""
     outcome = Outcome.of(point, trial)
     pair = next_pair(last, outcome, trial.length, True)
-    secant = pair.length * (outcome.norm / point.norm)
+    anchor = jnp.where(outcome.norm > 0, outcome.norm, point.norm)  # ℓ(0) has no scale.
+    secant = pair.length * (anchor / point.norm)
     curved = (pair.cosine > np.finfo(secant.dtype).eps ** 0.5) & jnp.isfinite(secant)
     secant = jnp.where(curved, secant, _GROWTH * trial.length * trial.slope)
 
@@ -177,7 +178,7 @@ def _learn(
         value=trial.value,
         grad=trial.grad,
         ell_exponent=rho,
-        ell_anchor=outcome.norm,
+        ell_anchor=anchor,
         ell_length=secant * jnp.where(curved, pair.cosine, 1) / past,
         secant_length=secant,
         last_step=remember(pair.step),

@@ -45,7 +45,7 @@ def test_on_a_quadratic_it_is_the_conjugate_gradient_method(x64):
 @pytest.mark.parametrize(
     ("fun", "start", "rho"),
     [
-        (lambda x: (x - 0.1) ** 2 + 1e4, 30.0, 0),
+        (lambda x: x**2 + 1e4, 30.0, 0),
         (lambda x: x**4, 100.0, 2 / 3),
         (two_exponentials, 40.0, 1),
         (barrier, 1e-9, 2),
@@ -76,3 +76,9 @@ def test_a_resumed_run_equals_one_long_run():
     go = lambda x, n: oe.minimize(rosenbrock, x, ADAPTIVE, max_steps=n, tol=1e-5)
     start = jnp.array([-1.2, 1.0])
     assert_trees_close(go(go(start, 9), 9).opt_state, go(start, 18).opt_state, rtol=0)
+
+
+def test_a_step_onto_a_zero_gradient_leaves_ell_known():
+    result = run(lambda x: 3 * x**2, 1.0, 1, ADAPTIVE)
+    assert result.grad_norm == 0
+    np.testing.assert_allclose(result.opt_state.ell(np.array([0.0, 5.0])), 6, rtol=1e-5)
