@@ -1,6 +1,7 @@
 """Turns what users pass as `fun`, `params` and `args` into what a loop needs."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,14 @@ import optax
 from jax.tree_util import Partial
 
 from optax_ell._drivers.tables import choose_layout
-from optax_ell._numerics.checks import check_flag, inexact_dtype, is_numeric, shapes_of
+from optax_ell._numerics.checks import (
+    REFUSALS,
+    check_flag,
+    inexact_dtype,
+    is_numeric,
+    shapes_of,
+    warn,
+)
 from optax_ell._numerics.closures import close, split_arrays
 from optax_ell._result import Result
 
@@ -26,7 +34,10 @@ class Evaluation(NamedTuple):
 
 
 def as_params(params: Any) -> optax.Params:
-    """Converts every leaf to a strongly typed floating or complex array."""
+    """Converts every leaf to a strongly typed floating or complex array.
+
+    An integer beside floats may be meant as a constant, except in a list of numbers.
+    """
     if isinstance(params, Result):
         raise TypeError("`params` is a `Result`. Pass `result.params`.")
 
@@ -38,7 +49,48 @@ def as_params(params: Any) -> optax.Params:
             )
         return jnp.asarray(leaf, inexact_dtype(leaf))
 
-    return jax.tree.map(convert, params)
+    converted, integers = jax.tree.map(convert, params), _integers(params)
+    is_number = lambda x: isinstance(x, int | float)
+    is_vector = isinstance(params, list | tuple) and all(map(is_number, params))
+    if 0 < len(integers) < len(jax.tree.leaves(params)) and not is_vector:
+        warn(
+            f"{', '.join(integers)}: an integer in `params` is fitted as a float, like the "
+            "other leaves. If you mean that, make it a float. If it is a constant, move it "
+            "to `args`."
+        )
+    return converted
+
+
+@contextlib.contextmanager
+def naming_integers(params: Any, use: Callable[[Any], Any]) -> Iterator[None]:
+    """Explains a failure that `use(params)` is spared, since it keeps their integers."""
+    try:
+        yield
+    except REFUSALS as error:
+        integers = [] if isinstance(params, Result) else _integers(params)
+        floats = lambda: jax.tree.map(lambda x: jnp.asarray(x, inexact_dtype(x)), params)
+        if integers and _works(lambda: use(params)) and not _works(lambda: use(floats())):
+            raise TypeError(
+                f"{', '.join(integers)}: `fun` needs an integer here, but every leaf of "
+                "`params` is fitted as a float. Move constants to `args`."
+            ) from error
+        raise
+
+
+def _integers(params: Any) -> list[str]:
+    return [
+        f"`params{jax.tree_util.keystr(path)}`"
+        for path, x in jax.tree.leaves_with_path(params)
+        if is_numeric(x) and inexact_dtype(x) != jnp.result_type(x)
+    ]
+
+
+def _works(compute: Callable[[], Any]) -> bool:
+    try:
+        shapes_of(compute)
+    except REFUSALS:
+        return False
+    return True
 
 
 def as_loss(fun: Any, has_aux: bool) -> Loss:

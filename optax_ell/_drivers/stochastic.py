@@ -12,7 +12,7 @@ from optax_ell._drivers import loop
 from optax_ell._drivers.batches import Epochs, Rows, Sampler, check_data
 from optax_ell._drivers.compiled import call_compiled, jit_arrays
 from optax_ell._drivers.minibatch import MiniBatches
-from optax_ell._drivers.problem import as_args, as_loss
+from optax_ell._drivers.problem import as_args, as_loss, naming_integers
 from optax_ell._drivers.settings import Settings, check_bounds, check_tol, params_of
 from optax_ell._drivers.tables import choose_layout
 from optax_ell._numerics.checks import (
@@ -143,4 +143,5 @@ def minimize_stochastic(
 
     data = choose_layout("data", data, lambda x: try_batch(x, args_for(x)), raw=False)
     inputs = start, box, key, check_data(data, batch_size, shuffle), args_for(data)
-    return call_compiled(run, *inputs)
+    with naming_integers(params, lambda x: objective(*inputs).sample(x)):
+        return call_compiled(run, *inputs)

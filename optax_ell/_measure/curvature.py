@@ -14,6 +14,7 @@ from optax_ell._drivers.problem import (
     as_params,
     close_loss,
     differentiate,
+    naming_integers,
 )
 from optax_ell._numerics.checks import check_count, check_key, nan_unless
 from optax_ell._numerics.norm import norm_dtype, tree_norm
@@ -46,8 +47,9 @@ def measure_curvature(
     >>> print(*(f"{x:.3f}" for x in norms))
     4.000 6.000
     """
-    params, key = as_params(params), check_key(key)
-    loss = close_loss(as_loss(fun, has_aux=False), params, as_args(args))
+    with naming_integers(params, lambda x: fun(x, *args)):
+        params, key = as_params(params), check_key(key)
+        loss = close_loss(as_loss(fun, has_aux=False), params, as_args(args))
     num_products = check_count("num_products", num_products, at_least=1, at_most=4096)
 
     def measure(loss: Any, params: optax.Params, key: jax.Array) -> Any:

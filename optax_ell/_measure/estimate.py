@@ -11,7 +11,13 @@ import optax
 from optax_ell._adaptive.gd import adaptive_ell_gd
 from optax_ell._drivers.compiled import call_compiled
 from optax_ell._drivers.minimize import minimize
-from optax_ell._drivers.problem import as_args, as_loss, as_params, close_loss
+from optax_ell._drivers.problem import (
+    as_args,
+    as_loss,
+    as_params,
+    close_loss,
+    naming_integers,
+)
 from optax_ell._measure.curvature import measure_curvature
 from optax_ell._measure.fit import check_fit_options, fit_ell
 from optax_ell._numerics.checks import check_flag, check_key, is_traced
@@ -58,8 +64,9 @@ def estimate_ell(
     """
     check_fit_options(margin, rho)
     return_points = check_flag("return_points", return_points)
-    params, key = as_params(params), check_key(key)
-    loss = close_loss(as_loss(fun, has_aux=False), params, as_args(args))
+    with naming_integers(params, lambda x: fun(x, *args)):
+        params, key = as_params(params), check_key(key)
+        loss = close_loss(as_loss(fun, has_aux=False), params, as_args(args))
 
     def descend(loss: Any, params: optax.Params, key: jax.Array) -> Result:
         fun = lambda x: loss(x)[0]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_ell._numerics.checks import is_real, is_traced
+from optax_ell._numerics.checks import is_real, is_traced, warn
 from optax_ell._numerics.trees import all_true
 
 _FORM = (
@@ -79,12 +79,35 @@ def _check_pair(bounds: Any, params: Any) -> None:
     if not is_pair(bounds):
         raise TypeError(f"`bounds` is not a pair of sides. {_FORM} {convert}")
     scalars = all(np.ndim(x) == 0 for x in jax.tree.leaves(bounds))
-    like_params = isinstance(bounds, tuple) and is_pair(params)
-    if all(map(is_pair, bounds)) and scalars and not like_params:
+    if not (all(map(is_pair, bounds)) and scalars):
+        return
+    if isinstance(bounds, tuple) and is_pair(params):
+        _warn_of_two_readings(bounds)
+    else:
         raise TypeError(
             f"`bounds` is {bounds!r}, which may be SciPy's list of one pair for each entry "
             f"of `params`, and would then be misread. {_FORM} {convert}"
         )
+
+
+def _warn_of_two_readings(bounds: Any) -> None:
+    """For two parameters, (lower, upper) looks like SciPy's pair for each of them."""
+    entries = a, b, c, d = [x for side in bounds for x in side]
+    if not all(x is None or isinstance(x, int | float | np.number) for x in entries):
+        return
+    room = lambda low, high: np.inf if None in (low, high) else high - low
+    rooms = room(a, b), room(c, d)
+    if b == c or min(rooms) < 0 or max(rooms) == 0:  # The same, or senseless to SciPy.
+        return
+    kind = type(bounds[0])
+    show = lambda x: "None" if x is None else f"np.array({x})"
+    spell = lambda *sides: str(tuple(kind(map(show, x)) for x in sides)).replace("'", "")
+    warn(
+        f"`bounds={bounds!r}` is read as (lower, upper): `params[0]` within {a, c} and "
+        f"`params[1]` within {b, d}. To confirm that, write "
+        f"`bounds={spell((a, b), (c, d))}`. For SciPy's reading, {a, b} and {c, d}, write "
+        f"`bounds={spell((a, c), (b, d))}`."
+    )
 
 
 def _spread(side: Any, name: str, none: float, params: Any) -> Any:
@@ -132,10 +155,13 @@ def _leaf(side: Any, what: str, none: float, like: Any) -> Any:
             f"{jnp.shape(like)}. {_FORM}"
         ) from None
     info = jnp.finfo(jnp.result_type(like))
-    if xp is np:  # A bound such as 1e-300 is there to exclude 0, and must not round to it.
-        bound = np.where(
-            abs(bound) < float(info.tiny), np.sign(bound) * float(info.tiny), bound
-        )
+    # CPUs flush subnormal numbers to zero, but those of float16 are normal in float32.
+    least = float(info.smallest_subnormal if info.dtype == np.float16 else info.tiny)
+    # A lower bound such as 1e-300 is there to exclude 0, and must not round to it.
+    inward = -float(np.sign(none))
+    bound = bound.astype(xp.promote_types(bound.dtype, float if xp is np else info.dtype))
+    small = xp.where(inward * bound > 0, inward * least, 0)
+    bound = xp.where((bound != 0) & (abs(bound) < least), small, bound)
     with np.errstate(over="ignore"):  # A bound beyond the dtype's range is no bound.
         return bound.astype(info.dtype)
 

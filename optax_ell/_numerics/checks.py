@@ -1,7 +1,9 @@
 """Argument checks. Traced values pass: they can't be known up front."""
 
 import importlib
+import inspect
 import operator
+import warnings
 from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -100,6 +102,24 @@ def check_key(key: Any) -> jax.Array:
             "and use `jax.vmap` for several."
         )
     return key
+
+
+def check_no_refs(tree: Any) -> Any:
+    """Returns `tree`. JAX can't take a mutable array through a derivative rule."""
+    if any(isinstance(x, jax.Ref) for x in jax.tree.leaves(tree)):
+        raise TypeError(
+            "`fun` or `optimizer` uses a `jax.new_ref`, which a run can't follow. Read it "
+            "before the call, as in `args=(ref[...],)`. To get values out, use `has_aux`."
+        )
+    return tree
+
+
+def warn(message: str) -> None:
+    """Warns at the user's line, however deep in the package this is called."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("optax_ell."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

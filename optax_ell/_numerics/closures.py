@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxpr_as_fun
 from jax.tree_util import Partial
 
-from optax_ell._numerics.checks import is_eager
+from optax_ell._numerics.checks import check_no_refs, is_eager
 
 Merge = Callable[[dict[int, Any]], Any]
 
@@ -74,7 +74,7 @@ def guarded(compute: Callable[[], tuple[Any, jax.Array]]) -> tuple[Any, jax.Arra
     Discarding such an output afterwards is too late: reverse mode would multiply its
     zero cotangent by NaN.
     """
-    return compute() if is_eager() else _guarded(close(compute))
+    return compute() if is_eager() else _guarded(check_no_refs(close(compute)))
 
 
 @jax.custom_jvp
