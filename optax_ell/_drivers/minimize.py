@@ -18,6 +18,7 @@ from optax_ell._drivers.problem import (
     as_loss,
     close_loss,
     each_position,
+    naming_integers,
     position,
 )
 from optax_ell._drivers.review import Review
@@ -25,7 +26,7 @@ from optax_ell._drivers.settings import Settings, check_bounds, check_tol, param
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import check_flag
 from optax_ell._result import Iterate, Result
-from optax_ell._solution.implicit import as_minimum
+from optax_ell._solution.implicit import follow_minimum
 from optax_ell._solution.local import derivatives
 
 
@@ -98,7 +99,8 @@ def minimize(
     implicit_diff = check_flag("implicit_diff", implicit_diff)
     start = settings.check_start(params)
     box = check_bounds(bounds, start)
-    loss = close_loss(as_loss(fun, has_aux), position(params_of(start)), as_args(args))
+    with naming_integers(params, lambda x: fun(position(x), *args)):
+        loss = close_loss(as_loss(fun, has_aux), position(params_of(start)), as_args(args))
 
     # Run, with a review of each point at which the run stops.
     def run(loss: Partial, start: Any, box: Box | None, tol: Any) -> Result:
@@ -128,7 +130,6 @@ def _summarize(loss: Partial, start: Any, *rest: Any) -> Any:
 def _as_solution(loss: Partial, box: Box | None, result: Result) -> Result:
     """`result`, whose `params`, `value` and `aux` follow the minimum as the loss moves."""
     result = jax.lax.stop_gradient(result)
-    x = as_minimum(loss, box, position(result.params), result.value, result.success)
-    value, aux = loss(x)
+    x, (value, aux) = follow_minimum(loss, box, position(result.params), result)
     params = each_position(lambda _: x, result.params)
     return dataclasses.replace(result, params=params, value=value, aux=aux)

@@ -1,55 +1,83 @@
 """The derivative of a minimum, by the implicit function theorem."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_ell._findings import Finding, Notes
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import is_eager, nan_unless
 from optax_ell._numerics.closures import close, moving
-from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import combine, dot, multiply, tree_where
-from optax_ell._solution import krylov
-from optax_ell._solution.local import Local, Vector, exact_product, lift
-from optax_ell._solution.spectrum import WHOLE, Spectrum, spectrum
+from optax_ell._numerics.trees import combine, dot, tree_where
+from optax_ell._result import Result
+from optax_ell._solution.inverse import pseudo_inverse
+from optax_ell._solution.local import Local, Vector, exact_product
+from optax_ell._solution.noise import jitters, measure_noise, real_curvature
+from optax_ell._solution.probes import take_probes
+from optax_ell._solution.spectrum import Spectrum, spectrum
 
-Solve = Callable[[Vector], tuple[Vector, jax.Array]]  # Also says whether it could.
+
+class _Ending(NamedTuple):
+    value: jax.Array
+    success: jax.Array
+    notes: Notes
 
 
-def as_minimum(
-    loss: Any, box: Box | None, params: optax.Params, value: jax.Array, success: jax.Array
-) -> optax.Params:
-    """`params`, which now move with the arrays in `loss` and `box` to stay a minimum.
+def follow_minimum(
+    loss: Any, box: Box | None, params: optax.Params, result: Result
+) -> tuple[optax.Params, Any]:
+    """`params` and `loss(params)`, which move with `loss` and `box` to stay a minimum.
 
-    The derivative is NaN without `success`, or if the Hessian has a negative curvature.
+    The derivative is NaN if the run failed, or if a `tol` has ended it on a saddle.
     """
+    ending = _Ending(result.value, result.success, result._notes)
+    moved = _as_minimum(loss, box, params, ending)
+    if box is None:
+        return moved, loss(moved)
+
+    # This is loss(moved), with the slope in the parameters taken off any infinite one.
+    local = Local(*jax.lax.stop_gradient((loss, params, result.value, box)))
+    inside = lambda x: loss(jax.tree.map(jnp.add, x, local.unflatten(local.inset)))
+
+    def total(here: Any, new: Any, old: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(here), jnp.inexact):
+            return here
+        return here + (
+            jnp.where(jnp.isfinite(old), new, 0) - jnp.where(jnp.isfinite(old), old, 0)
+        )
+
+    return moved, jax.tree.map(total, loss(params), inside(moved), inside(params))
+
+
+def _as_minimum(loss: Any, box: Box | None, params: optax.Params, ending: _Ending) -> Any:
     if is_eager():  # The rule must be given every array that may move.
         with jax.disable_jit(False):
             loss = close(loss, params)
     # Inside a scan, JAX would otherwise trade the rule for the body after one derivative.
-    return jax.checkpoint(_minimum)((loss, box), params, value, success)
+    return jax.checkpoint(_minimum)((loss, box), params, ending)
 
 
 @jax.custom_jvp
-def _minimum(problem: Any, params: Any, value: jax.Array, success: jax.Array) -> Any:
+def _minimum(problem: Any, params: Any, ending: _Ending) -> Any:
     return params
 
 
 def _minimum_jvp(primals: Any, tangents: Any) -> Any:
-    (loss, box), params, value, success = primals
-    fixed = jax.lax.stop_gradient((loss, params, value, box))
-    start = Local(*fixed)
-    # The height only limits the polishing step here, so a generous one serves.
-    found = _polished_spectrum(start, abs(fixed[2]).astype(start.dtype) + 1)
-    inverse = _invert(start, found) if start.count <= WHOLE else _iterate(start, found)
+    (loss, box), params, ending = primals
+    start = Local(*jax.lax.stop_gradient((loss, params, ending.value, box)))
+    found, curvature = _measure(start, jax.lax.stop_gradient(ending.value))
+    # Noise can tip a close call, so what a review has said stands.
+    reviewed = ending.notes.finding != int(Finding.UNREVIEWED)
+    pinned = (curvature > 0) | (reviewed & ~ending.notes.flat & (found.curvature > 0))
+    minimum = ending.success & found.finite & (reviewed | (curvature >= 0).all())
+    inverse = pseudo_inverse(start, found, pinned)
 
     # Higher derivatives follow from this rule's own dependence on the minimum.
-    params = as_minimum(loss, box, params, value, success)
+    params = _as_minimum(loss, box, params, ending)
 
     x = start.flatten(params)
     push = _push(start, x, *moving((loss, box), tangents[0]))
@@ -57,8 +85,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
     def solve(_: Any, b: Vector) -> Vector:
         x, valid = inverse(b)
         x = jax.tree.map(jnp.where, start.held, b, x)
-        valid &= success & found.finite & ~found.concave.any()
-        x = combine((nan_unless(valid, jnp.ones((), start.dtype)), x))
+        x = combine((nan_unless(valid & minimum, jnp.ones((), start.dtype)), x))
         # A lane that nothing is asked of must not spoil the others.
         return tree_where(tree_norm(b).mantissa == 0, b, x)
 
@@ -73,16 +100,25 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
 _minimum.defjvp(_minimum_jvp, symbolic_zeros=True)
 
 
-def _polished_spectrum(local: Local, height: jax.Array) -> Spectrum:
-    """The spectrum a Newton step on, where flat directions have less false curvature."""
+def _measure(local: Local, value: jax.Array) -> tuple[Spectrum, jax.Array]:
+    """The spectrum and its real curvatures.
 
-    def measure(x: Vector, _: None) -> tuple[Vector, Spectrum]:
-        there = local.at(x)
-        found = spectrum(there, height)
-        moved = there.place(found.polish)
-        return moved, found._replace(polish=combine((1, moved), (-1, local.x)))
+    They are taken a Newton step on, where flat directions have less false curvature.
+    """
+    # The height only limits the polishing step here, so a generous one serves.
+    height = abs(value).astype(local.dtype) + 1
 
-    return jax.tree.map(lambda x: x[1], jax.lax.scan(measure, local.x, length=2)[1])
+    def polish(x: Vector, _: None) -> tuple[Vector, Any]:
+        found = spectrum(local.at(x), height)
+        return local.at(x).place(found.polish), (x, found)
+
+    last, both = jax.lax.scan(polish, local.x, length=2)
+    x, found = jax.tree.map(lambda x: x[1], both)
+    there, value = local.at(x), value.astype(local.dtype)
+    sights = take_probes(there, found, jitters(there, found, value))
+    noise = measure_noise(found, value, sights, exact_fit=value == 0)
+    polished = found._replace(polish=combine((1, last), (-1, local.x)))
+    return polished, real_curvature(found, noise)
 
 
 def _push(start: Local, x: Vector, merge: Any, values: Any, moves: Any) -> Vector:
@@ -97,7 +133,7 @@ def _push(start: Local, x: Vector, merge: Any, values: Any, moves: Any) -> Vecto
 
     def evaluate(values: Any, x: Vector) -> tuple[jax.Array, Vector]:
         local, x = place(values, x)
-        return local.evaluate(x)
+        return local.evaluate(local.inside(x))
 
     def rise(x: Vector) -> jax.Array:
         slopes = jax.grad(lambda values: evaluate(values, x)[0])(values)
@@ -112,45 +148,3 @@ def _push(start: Local, x: Vector, merge: Any, values: Any, moves: Any) -> Vecto
         change = [slopes[n] for n in start.numbers()]
     bounds = jax.jvp(lambda values: place(values, x)[1], (values,), (moves,))[1]
     return jax.tree.map(lambda h, b, c: jnp.where(h, b, -c), start.held, bounds, change)
-
-
-def _invert(local: Local, found: Spectrum) -> Solve:
-    """The pseudo-inverse, from a whole spectrum."""
-    null = ~found.confirmed
-    lengths = local.each(lambda u: tree_norm(u).value, found.directions)
-    weights = jnp.where(null, 1 / lengths, 0)
-    rows = lift(jnp.diag(weights), found.directions)
-    gram = local.each(lambda u: local.along(rows, u), rows)
-    inverse = jnp.linalg.pinv(gram, hermitian=True)
-
-    def project(v: Vector) -> Vector:
-        parts = jnp.matmul(inverse, local.along(rows, v), precision="highest")
-        return combine((1, v), (-1, lift(parts, rows)))
-
-    def solve(b: Vector) -> tuple[Vector, jax.Array]:
-        parts = local.along(found.directions, project(b))
-        parts /= jnp.where(null, np.inf, found.curvature)
-        return project(lift(parts, found.directions)), jnp.ones((), bool)
-
-    return solve
-
-
-def _iterate(local: Local, found: Spectrum) -> Solve:
-    """The same by conjugate gradients, which stay in the range of an unscaled Hessian."""
-    flat, eps = ~found.confirmed.all(), float(np.finfo(local.dtype).eps)
-    scale = [jnp.where(flat, 1, x) for x in found.scale]
-    product = krylov.rescaled(local.linearize(local.place(found.polish))[1], scale)
-    options = {"max_steps": min(100 + 10 * local.count, 10_000)}
-
-    def invert(b: Vector, tol: Any) -> tuple[Vector, jax.Array]:
-        return krylov.conjugate_gradients(product, b, tol=tol, **options)[:2]
-
-    def solve(b: Vector) -> tuple[Vector, jax.Array]:
-        b, tol = multiply(scale, b), jnp.where(flat, eps**0.6, eps**0.8)
-        b, valid = lazy_where(
-            flat, lambda: invert(product(b), tol), (b, jnp.ones((), bool))
-        )
-        x, converged = invert(b, tol)
-        return multiply(scale, x), valid & converged
-
-    return solve

@@ -1,5 +1,6 @@
 """A Hessian that is too large to form, and is known only by its products."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,8 @@ def subspace(local: Local) -> Subspace:
     def solve(b: Vector) -> tuple[Vector, Vector, jax.Array]:
         damped = lambda v: combine((1, scaled(v)), (damping, v))
         tol = 0.01 / local.count**0.5  # A direction's share of a random b is 1/√n.
-        solution = conjugate_gradients(damped, b, tol=tol, max_steps=_MAX_PRODUCTS)
+        enough = lambda _, r: dot(r, r) <= tol**2 * dot(b, b)
+        solution = conjugate_gradients(damped, b, until=enough, max_steps=_MAX_PRODUCTS)
         weakest = tree_where(solution.curved, solution.x, solution.direction)
         return weakest, combine((1, solution.x), (damping, b)), solution.converged
 
@@ -83,9 +85,9 @@ class Solution(NamedTuple):
 
 
 def conjugate_gradients(
-    product: Product, b: Vector, *, tol: Any, max_steps: int
+    product: Product, b: Vector, *, until: Callable[[Vector, Vector], Any], max_steps: int
 ) -> Solution:
-    """Solves A·x = b until the residual has shrunk by `tol`.
+    """Solves A·x = b, `until(x, residual)` holds.
 
     It gives up once A shows no positive curvature. JAX's own `cg` doesn't report that,
     and can't take sharded parameters on an explicit mesh.
@@ -93,10 +95,11 @@ def conjugate_gradients(
     size = tree_norm(b).value
     residual = divide(b, size)
     squared = dot(residual, residual)
+    converged = lambda x, r: until(combine((size, x)), combine((size, r)))
 
     def unfinished(state: Any) -> jax.Array:
-        *_, squared, curved, count = state
-        return (squared > tol**2) & curved & (count < max_steps)
+        x, r, *_, curved, count = state
+        return ~converged(x, r) & curved & (count < max_steps)
 
     def improve(state: Any) -> Any:
         x, r, p, squared, _, count = state
@@ -110,8 +113,8 @@ def conjugate_gradients(
         return x, r, turned, left, curved, count + 1
 
     state = optax.tree.zeros_like(b), residual, residual, squared, squared >= 0, 0
-    x, _, p, squared, curved, _ = jax.lax.while_loop(unfinished, improve, share_mesh(state))
-    return Solution(combine((size, x)), squared <= tol**2, curved, p)
+    x, r, p, _, curved, _ = jax.lax.while_loop(unfinished, improve, share_mesh(state))
+    return Solution(combine((size, x)), converged(x, r), curved, p)
 
 
 def _unit(vector: Vector) -> Vector:

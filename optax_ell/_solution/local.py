@@ -11,9 +11,10 @@ import numpy as np
 import optax
 
 from optax_ell._numerics.box import Box
-from optax_ell._numerics.checks import shapes_of
+from optax_ell._numerics.checks import check_no_refs, shapes_of
 from optax_ell._numerics.norm import norm_dtype
 from optax_ell._numerics.trees import combine, dot, largest, on_mesh
+from optax_ell._solution.corner import Corner
 
 Vector = list[jax.Array]  # One array, or one for each leaf if they may be sharded.
 Product = Callable[[Vector], Vector]
@@ -29,12 +30,14 @@ class Local:
         eps: The precision of each coordinate: its leaf's, or the loss's if that is coarser.
         held: The coordinates that a bound holds. They get no slope and unit curvature.
         at_lower: Which of those the lower bound holds.
+        inset: A tiny move off the bound for those whose slope is infinite, as that of √x
+            is. Derivatives are taken there, since 0·∞ would spoil all the other entries'.
     """
 
     def __init__(
         self, loss: Any, params: optax.Params, value: jax.Array, box: Box | None
     ) -> None:
-        self.loss, self.dtype = loss, norm_dtype(params)
+        self.loss, self.dtype = check_no_refs(loss), norm_dtype(params)
         self._leaves, self._structure = jax.tree.flatten(params)
         self._joined = not on_mesh(params)
         self.x = self.flatten(params)
@@ -49,9 +52,9 @@ class Local:
 
         self.box = self._flatten_box(box)
         self.held = self.at_lower = [jnp.zeros_like(x, bool) for x in self.x]
+        self.inset, self._corner = optax.tree.zeros_like(self.x), None
         if self.box is not None:
-            grad = self._evaluate(self.x)[1]
-            self.held, self.at_lower = self.box.held(self.x, grad), [g > 0 for g in grad]
+            self._meet_bounds(self.box)
 
     def of(self, loss: Any, box: Box | None) -> "Local":
         """The same coordinates and held entries, for a loss and a box that may move."""
@@ -97,12 +100,23 @@ class Local:
 
     def linearize(self, x: Vector) -> tuple[Vector, Product]:
         """The gradient at `x`, and the product with the Hessian there."""
-        gradient = lambda x: self.evaluate(x)[1]
-        grad, product = exact_product(gradient, x)
-        product = product or (lambda v: self.difference(gradient, x, v))
-        if self.box is None:
-            return grad, product
-        return grad, lambda v: jax.tree.map(jnp.where, self.held, v, product(self.free(v)))
+        gradient, x = lambda x: self.evaluate(x)[1], self.inside(x)
+        grad, exact = exact_product(gradient, x)
+        corner = self._corner
+
+        def product(v: Vector) -> Vector:
+            free = self.free(v)
+            image = exact(free) if exact else self.difference(gradient, x, free)
+            if corner is not None:
+                image = [corner.omit(image[0], free[0])]
+            return (
+                image if self.box is None else jax.tree.map(jnp.where, self.held, v, image)
+            )
+
+        return grad, product
+
+    def inside(self, x: Vector) -> Vector:
+        return x if self.box is None else self._clip(combine((1, x), (1, self.inset)))
 
     def difference(self, function: Callable[[Vector], Any], x: Vector, v: Vector) -> Any:
         """A central difference along `v`, moved inwards where a bound is in the way."""
@@ -158,6 +172,20 @@ class Local:
             return uniform + jnp.where(uniform < 0, -0.5, 0.5)
 
         return [draw(x) for x in self.numbers()]
+
+    def _meet_bounds(self, box: Box) -> None:
+        grad = self._evaluate(self.x)[1]
+        self.held, self.at_lower = box.held(self.x, grad), [g > 0 for g in grad]
+        least = float(np.finfo(self.dtype).tiny) ** 0.4  # Its power −2 is still finite.
+        inset = lambda x, g, eps: jnp.where(
+            jnp.isinf(g), jnp.sign(g) * jnp.maximum(eps * abs(x), least), 0
+        )
+        self.inset = jax.tree.map(inset, self.x, grad, self.eps)
+        if self._joined and self.count > 1:
+            (x,), (lower,), (upper,) = self.x, *box
+            inward = jnp.where(x <= lower, 1, jnp.where(x >= upper, -1, 0))
+            inward = self.free([inward.astype(self.dtype)])[0]
+            self._corner = Corner.of(inward, lambda v: self.linearize(self.x)[1]([v])[0])
 
     def _evaluate(self, x: Vector) -> tuple[jax.Array, Vector]:
         value = lambda x: self.loss(self.unflatten(x))[0].astype(self.dtype)

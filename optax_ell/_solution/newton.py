@@ -8,7 +8,7 @@ import numpy as np
 
 from optax_ell._numerics.trees import dot, multiply
 from optax_ell._solution.local import Local, Vector, lift
-from optax_ell._solution.noise import SIGMAS, Noise
+from optax_ell._solution.noise import SIGMAS, Noise, real_curvature
 from optax_ell._solution.spectrum import TOLERANCE, Spectrum, allowance, extent
 
 
@@ -24,7 +24,7 @@ class Newton(NamedTuple):
 
 def newton_model(local: Local, found: Spectrum, noise: Noise) -> Newton:
     allowed, curvature = allowance(local, found.size, TOLERANCE), abs(found.curvature)
-    pinned = found.confirmed & (noise.slope < found.curvature * found.unit)
+    pinned = real_curvature(found, noise) > 0
     move = -noise.mean_slope / jnp.maximum(curvature, np.finfo(local.dtype).tiny)
     step = lift(jnp.where(pinned, move, 0), found.directions)
 

@@ -21,6 +21,16 @@ class Noise(NamedTuple):
     mean_slope: jax.Array  # A run ends where noise happens to cancel the slope itself.
 
 
+def real_curvature(found: Spectrum, noise: Noise) -> jax.Array:
+    """The curvature along each direction, or 0 where it is flat at this precision.
+
+    A real one is measured alike twice, and changes the slope by more than its noise within
+    the allowance. The review and the implicit derivative both go by this.
+    """
+    real = found.confirmed & (noise.slope < abs(found.curvature) * found.unit)
+    return jnp.where(real, found.curvature, 0)
+
+
 def jitters(local: Local, found: Spectrum, value: jax.Array) -> list[tuple[Probe, Probe]]:
     """Two steps and their mirror images, so short that a smooth loss is linear on them."""
 

@@ -34,10 +34,13 @@ def take_probes(local: Local, found: Spectrum, probes: Any) -> Any:
     def visit(probe: Probe) -> Sight:
         polish = jnp.asarray(probe.polished, local.dtype), found.polish
         there = local.place(combine(polish, (1, probe.offset)))
+        offset = probe.offset
+        if local.box is not None:  # A way down that leaves the box is none.
+            offset = combine((1, there), (-1, local.place(combine(polish))))
 
         def evaluate() -> Sight:
             value, grad = local.evaluate(there)
-            rise = dot(grad, probe.offset)
+            rise = dot(grad, offset)
             rise = jnp.where(jnp.isfinite(value + rise), rise, np.inf)
             slope = local.along(found.directions, grad)
             return Sight(value, slope, rise, [g != 0 for g in grad])

@@ -45,10 +45,6 @@ class Spectrum(NamedTuple):
     def convex(self) -> jax.Array:
         return self.confirmed & (self.curvature > 0)
 
-    @property
-    def concave(self) -> jax.Array:
-        return self.confirmed & (self.curvature < 0)
-
 
 def spectrum(local: Local, height: jax.Array) -> Spectrum:
     """Measures the Hessian. `height` is the scale of the loss's values."""

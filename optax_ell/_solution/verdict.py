@@ -15,7 +15,7 @@ from optax_ell._numerics.box import Box
 from optax_ell._numerics.trees import all_true, dot, largest, widen_tree
 from optax_ell._solution.local import Local, Vector, lift
 from optax_ell._solution.newton import Newton, newton_model
-from optax_ell._solution.noise import Noise, jitters, measure_noise
+from optax_ell._solution.noise import Noise, jitters, measure_noise, real_curvature
 from optax_ell._solution.probes import take_probes
 from optax_ell._solution.spectrum import TOLERANCE, Spectrum, allowance, extent, spectrum
 from optax_ell._solution.surroundings import outlooks, survey
@@ -68,7 +68,8 @@ def examine(
     endless = settled & ~newton.near & ~around.turns
     relative = lambda v: jax.tree.map(jnp.divide, v, newton.allowed)
     inward = dot(relative(newton.step), relative(local.x)) < 0
-    hillside = jnp.any(found.concave & (abs(newton.move) > found.unit))
+    concave = real_curvature(found, noise) < 0
+    hillside = jnp.any(concave & (abs(newton.move) > found.unit))
     falls = around.inflects | (around.tilt > min(_NEGLIGIBLE, eps**0.75) * height)
     # Where the Hessian is not finite, the gradient must also have all but vanished.
     vanished = norm <= 1e-5 * jnp.fmin(first_norm, 1)
@@ -80,7 +81,7 @@ def examine(
         (Finding.PLATEAU, (endless & inward) | hillside),
         (Finding.RUNS_OFF, endless),
         (Finding.STEP, ~newton.near | (falls & (gain > 0))),
-        (Finding.SADDLE, found.concave.any() | falls),
+        (Finding.SADDLE, concave.any() | falls),
         (Finding.PLATEAU, ~all_true([~x for x in around.stranded]) & ~exact_fit),
     ]
     finding = jnp.int32(Finding.MINIMUM)

@@ -198,3 +198,23 @@ def test_guarantees_that_bounds_break_are_withheld():
 def test_bad_bounds_are_named(params, bounds, names):
     with pytest.raises((TypeError, ValueError), match=f"(?s)`bounds`.*{names}"):
         oe.minimize(half_square, params, bounds=bounds)
+
+
+def test_a_corner_is_a_saddle_only_if_a_way_down_stays_inside():
+    cases = {  # The mixed derivatives xy, xz and yz; z has no bound.
+        "falls outside": (3, 0, 0),
+        "falls inside": (-3, 0, 0),
+        "falls with the free entry": (3, 3, 0),
+        "convex only with its term": (1.8, -1.8, -1.8),
+    }
+
+    def run(mixed, side):
+        fun = lambda p: p @ p + mixed @ (p[np.array([0, 0, 1])] * p[np.array([1, 2, 2])])
+        flipped = lambda p: fun(p * jnp.array([1, side, 1]))
+        lower = jnp.array([0, jnp.where(side > 0, 0, -np.inf), -np.inf])
+        upper = jnp.array([np.inf, jnp.where(side > 0, np.inf, 0), np.inf])
+        return oe.minimize(flipped, jnp.zeros(3), bounds=(lower, upper))
+
+    result = jax.vmap(run)(np.float32([*cases.values()] * 2), np.repeat([1.0, -1.0], 4))
+    assert result.success.tolist() == [True, False, False, True] * 2
+    assert not result.flat.any() and "saddle" in result.message

@@ -120,3 +120,51 @@ def test_an_ode_whose_gradient_has_no_reverse_derivative():
         return solve(fun, 0.1, optax.sgd(1.0), tol=1e-5).params
 
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(rate))(1.0), 0.7, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_weak_directions_of_a_large_flat_minimum_are_kept_or_the_derivative_is_nan():
+    size, rng = WHOLE + 44, np.random.default_rng(0)
+
+    @jax.jit
+    def both_modes(rows, v):
+        fun = lambda x, t: jnp.sum((rows @ (x - t)) ** 2)
+        at = lambda t: solve(fun, v, optax.sgd(0), args=(t,), tol=1, max_steps=0).params
+        return jax.jvp(at, (v,), (v,))[1], jax.vjp(at, v)[1](v)[0]
+
+    for flat, weakest, spread in [(1, 1e-2, 0), (6, 0.1, 0.5), (200, 0.01, 0), (6, 0.3, 2)]:
+        rows = np.linalg.qr(rng.normal(size=(size, size)))[0]
+        rows *= np.geomspace(1, weakest, size)[:, None] * (np.arange(size) >= flat)[:, None]
+        rows *= 10 ** rng.uniform(-spread, spread, (1, size))
+        v = rng.normal(size=size)
+        found = np.array(both_modes(rows, v))
+        if spread < 2 or not np.isnan(found).all():
+            exact = np.linalg.pinv(rows[flat:]) @ rows[flat:] @ v
+            np.testing.assert_allclose(found, [exact, exact], atol=2e-2)
+
+
+@pytest.mark.slow
+def test_a_flat_minimum_of_the_review_is_no_saddle_for_the_derivative(x64):
+    def edge(radius, start):
+        def energy(atoms):
+            first, second = np.triu_indices(4, 1)
+            ratio = radius / jnp.linalg.norm(atoms[first] - atoms[second], axis=1)
+            return jnp.sum(ratio**12 - ratio**6)
+
+        atoms = solve(energy, start).params
+        return jnp.linalg.norm(atoms[0] - atoms[1])
+
+    starts = np.eye(4, 3) + 0.1 * np.random.default_rng(1).normal(size=(64, 4, 3))
+    slopes = jax.jit(jax.vmap(jax.grad(edge), (None, 0)))(1.0, starts)
+    np.testing.assert_allclose(slopes, 2 ** (1 / 6), rtol=1e-4)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
+def test_an_infinite_slope_on_a_bound_leaves_the_other_derivatives_exact(mode):
+    def outputs(w):
+        fun = lambda x: (w * jnp.sqrt(x[0]) + (x[1] - w**2) ** 2 + w**3, jnp.sqrt(x).sum())
+        result = solve(fun, jnp.array([0.1, 1]), bounds=(0, None), has_aux=True)
+        return jnp.hstack([result.params, result.value, result.aux])
+
+    np.testing.assert_allclose(jax.jit(mode(outputs))(2.0), [0, 4, 12, 1], rtol=1e-3)

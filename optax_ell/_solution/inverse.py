@@ -1,0 +1,115 @@
+"""The Hessian's pseudo-inverse at a minimum, whose null space is what is not pinned down."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_ell._numerics.lanes import lazy_where, share_mesh
+from optax_ell._numerics.norm import tree_norm
+from optax_ell._numerics.trees import combine, multiply
+from optax_ell._solution.krylov import conjugate_gradients, rescaled
+from optax_ell._solution.local import Local, Vector, lift
+from optax_ell._solution.spectrum import TOLERANCE, WHOLE, Spectrum
+
+Solve = Callable[[Vector], tuple[Vector, jax.Array]]  # Also says whether it could.
+
+_MAX_ROUNDS = 16  # Of a projection. Each gains half of the digits.
+
+
+def pseudo_inverse(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
+    return (_from_spectrum if local.count <= WHOLE else _iterative)(local, found, pinned)
+
+
+def _from_spectrum(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
+    lengths = local.each(_norm, found.directions)
+    rows = lift(jnp.diag(jnp.where(pinned, 0, 1 / lengths)), found.directions)
+    gram = local.each(lambda u: local.along(rows, u), rows)
+    inverse = jnp.linalg.pinv(gram, hermitian=True)
+
+    def project(v: Vector) -> Vector:
+        parts = jnp.matmul(inverse, local.along(rows, v), precision="highest")
+        return combine((1, v), (-1, lift(parts, rows)))
+
+    def solve(b: Vector) -> tuple[Vector, jax.Array]:
+        parts = local.along(found.directions, project(b))
+        parts /= jnp.where(pinned, found.curvature, np.inf)
+        return project(lift(parts, found.directions)), jnp.ones((), bool)
+
+    return solve
+
+
+def _iterative(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
+    """Conjugate gradients, which stop by what is left once the units are scaled out."""
+    hessian, scale = local.linearize(local.place(found.polish))[1], found.scale
+    eps, flat = float(np.finfo(local.dtype).eps), ~(pinned.all() & found.complete)
+    # A curvature is flat up to rounding, or up to what the flat directions show.
+    shown = jnp.where(pinned, 0, jnp.maximum(abs(found.first), abs(found.curvature)))
+    floor = 4 * jnp.maximum(eps, shown.max())
+    limit = min(100 + 10 * local.count, 10_000)
+    scaled_step = lambda v: _norm(jax.tree.map(jnp.divide, v, scale))
+    scaled_slope = lambda v: _norm(multiply(scale, v))
+
+    def flat_part(v: Vector) -> tuple[Vector, jax.Array]:
+        """Takes from `v` what is in the Hessian's range, the stiffest directions first."""
+
+        def is_flat(rest: Vector, image: Vector) -> jax.Array:
+            gone = scaled_step(rest) <= eps * scaled_step(v)
+            gone &= scaled_slope(rest) <= eps * scaled_slope(v)
+            return gone | (scaled_slope(image) <= floor * scaled_step(rest))
+
+        def strip(state: Any) -> Any:
+            rest, _, count = state
+            image = hessian(rest)
+            left = lambda x: combine((1, rest), (-1, x))
+            enough = lambda x, r: (
+                is_flat(left(x), r) | (_norm(r) <= eps**0.5 * _norm(image))
+            )
+            part = conjugate_gradients(hessian, image, until=enough, max_steps=limit).x
+            return left(part), is_flat(rest, image), count + 1
+
+        unfinished = lambda state: ~state[1] & (state[2] < _MAX_ROUNDS)
+        start = share_mesh((v, jnp.zeros((), bool), 0))
+        return jax.lax.while_loop(unfinished, strip, start)[:2]
+
+    def project(v: Vector) -> tuple[Vector, jax.Array]:
+        v = jax.tree.map(lambda dead, x: jnp.where(dead, 0, x), found.dead, v)
+        nothing = [jnp.zeros_like(x) for x in v], jnp.ones((), bool)
+        part, valid = lazy_where(flat, lambda: flat_part(v), nothing)
+        return combine((1, v), (-1, part)), valid
+
+    def solve(b: Vector) -> tuple[Vector, jax.Array]:
+        b, valid = project(b)
+        scaled, product = multiply(scale, b), rescaled(hessian, scale)
+        # Damping keeps rounding from growing along flat directions. Its bias is squared by
+        # a second pass.
+        damping = jnp.where(flat, floor, 0)
+        damped = lambda v: combine((1, product(v)), (damping, v))
+
+        def refine(x: Vector, _: None) -> tuple[Vector, jax.Array]:
+            rest = combine((1, scaled), (-1, product(x)))
+            enough = lambda more, r: _norm(r) <= eps * (_norm(x) + _norm(more))
+            more = conjugate_gradients(damped, rest, until=enough, max_steps=limit)
+            return combine((1, x), (1, more.x)), more.converged
+
+        x, converged = jax.lax.scan(refine, [0 * y for y in scaled], length=2)
+        x, projected = project(multiply(scale, x))
+        miss = scaled_slope(combine((1, hessian(x)), (-1, b)))
+        fits = ~flat | (miss <= TOLERANCE * _norm(scaled))
+        return x, valid & converged.all() & projected & fits
+
+    # Each mode asks for other right-hand sides. A generic one decides for both.
+    trial = lambda: solve(jax.tree.map(jnp.divide, local.noise(0), scale))[1]
+    solvable = lazy_where(flat, trial, jnp.ones((), bool))
+
+    def checked(b: Vector) -> tuple[Vector, jax.Array]:
+        x, valid = solve(b)
+        return x, valid & solvable
+
+    return checked
+
+
+def _norm(vector: Vector) -> jax.Array:
+    return tree_norm(vector).value
