@@ -22,6 +22,9 @@ def pytest_addoption(parser):
         "--mode", choices=MODES, help="Run under one of JAX's debugging modes."
     )
     parser.addoption(
+        "--rounds", type=int, default=2, help="Problems of each kind for the laws."
+    )
+    parser.addoption(
         "--quick-compile",
         action="store_true",
         help="Have XLA generate slower code in less time; tests are mostly compilation.",

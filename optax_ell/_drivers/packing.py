@@ -11,7 +11,7 @@ import optax
 from optax_ell._interface import VectorOptimizer
 from optax_ell._numerics.trees import on_mesh
 
-_SMALL = 2**14  # To join larger leaves, a step would copy more than it saves.
+SMALL = 2**14  # To join larger leaves, a step would copy more than it saves.
 
 
 class Packed(NamedTuple):
@@ -28,7 +28,7 @@ class Packing:
         self._shapes = [x.shape for x in leaves]
         groups: dict[Any, list[int]] = {}
         for i, x in enumerate(leaves):
-            joins = x.size <= _SMALL and not on_mesh(x)
+            joins = x.size <= SMALL and not on_mesh(x)
             groups.setdefault(str(x.dtype) if joins else i, []).append(i)
         self._groups = list(groups.values())
         self._active = isinstance(optimizer, VectorOptimizer) and len(groups) < len(leaves)
