@@ -1,1 +1,1 @@
-"""The loop and the two drivers. They know Optax's interface, not our optimizers."""
+"""The two drivers. Below them are the `door`, the `loop` and, on top of that, `batches`."""

@@ -10,10 +10,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from optax_ell._adaptive.lbfgs import ell_lbfgs
-from optax_ell._drivers import loop
-from optax_ell._drivers.compiled import call_compiled
-from optax_ell._drivers.objective import Objective
-from optax_ell._drivers.problem import (
+from optax_ell._drivers.door.compiled import call_compiled
+from optax_ell._drivers.door.problem import (
     as_args,
     as_loss,
     close_loss,
@@ -21,8 +19,10 @@ from optax_ell._drivers.problem import (
     naming_integers,
     position,
 )
-from optax_ell._drivers.review import Review
-from optax_ell._drivers.settings import Settings, check_bounds, check_tol, params_of
+from optax_ell._drivers.door.settings import Settings, check_bounds, check_tol, params_of
+from optax_ell._drivers.loop.objective import Objective
+from optax_ell._drivers.loop.review import Review
+from optax_ell._drivers.loop.run import run_loop
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import check_flag
 from optax_ell._result import Iterate, Result
@@ -119,7 +119,7 @@ def _take_steps(
     loss: Partial, start: Any, box: Box | None, tol: Any, settings: Settings
 ) -> Result:
     objective = Objective(loss, settings, start, box, tol)
-    return loop.run(objective, start, Review(objective, box, start))
+    return run_loop(objective, start, Review(objective, box, start))
 
 
 def _summarize(loss: Partial, start: Any, *rest: Any) -> Any:

@@ -8,13 +8,13 @@ import jax
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell._drivers import loop
-from optax_ell._drivers.batches import Epochs, Rows, Sampler, check_data
-from optax_ell._drivers.compiled import call_compiled, jit_arrays
-from optax_ell._drivers.minibatch import MiniBatches
-from optax_ell._drivers.problem import as_args, as_loss, naming_integers
-from optax_ell._drivers.settings import Settings, check_bounds, check_tol, params_of
-from optax_ell._drivers.tables import choose_layout
+from optax_ell._drivers.batches.objective import MiniBatches
+from optax_ell._drivers.batches.sources import Epochs, Rows, Sampler, check_data
+from optax_ell._drivers.door.compiled import call_compiled, jit_arrays
+from optax_ell._drivers.door.problem import as_args, as_loss, naming_integers
+from optax_ell._drivers.door.settings import Settings, check_bounds, check_tol, params_of
+from optax_ell._drivers.door.tables import choose_layout
+from optax_ell._drivers.loop.run import run_loop
 from optax_ell._numerics.checks import (
     check_count,
     check_flag,
@@ -130,7 +130,7 @@ def minimize_stochastic(
         problem = objective(start, *inputs)
         if has_aux and chunk_size < batch_size:
             problem.check_aux(params_of(start))
-        return loop.run(problem, start)
+        return run_loop(problem, start)
 
     def try_batch(data: Any, args: Any) -> None:
         sample = lambda start, *inputs: objective(start, *inputs).sample(params_of(start))

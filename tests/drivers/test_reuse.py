@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import optax_ell as oe
-from optax_ell._drivers import compiled
+from optax_ell._drivers.door import compiled
 
 SIZE = 2000  # Newer JAX keeps so large a constant out of the lowered text.
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import optax_ell as oe
-from optax_ell._drivers.packing import SMALL
+from optax_ell._drivers.loop.packing import SMALL
 from optax_ell._solution.spectrum import WHOLE
 from tests.helpers import lane
 from tests.laws.problems import BOUNDED, KINDS, SIZE, Ending, check, draw, kind_of, loss

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax.tree_util import Partial
 
-from optax_ell._drivers.tables import choose_layout
+from optax_ell._drivers.door.tables import choose_layout
 from optax_ell._numerics.checks import (
     REFUSALS,
     check_flag,

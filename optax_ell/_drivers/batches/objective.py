@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._drivers.batches import Rows, Sampler
-from optax_ell._drivers.chunks import check_averageable, mean_of_chunks
-from optax_ell._drivers.objective import Objective
-from optax_ell._drivers.problem import Evaluation, position
+from optax_ell._drivers.batches.chunks import check_averageable, mean_of_chunks
+from optax_ell._drivers.batches.sources import Rows, Sampler
+from optax_ell._drivers.door.problem import Evaluation, position
+from optax_ell._drivers.loop.objective import Objective
 from optax_ell._numerics.checks import is_eager
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import tree_norm

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._drivers.optimizer import has_line_search, stored_evaluation
-from optax_ell._drivers.packing import Packing
-from optax_ell._drivers.problem import Evaluation, Loss, differentiate, position
-from optax_ell._drivers.settings import Settings, params_of
+from optax_ell._drivers.door.problem import Evaluation, Loss, differentiate, position
+from optax_ell._drivers.door.settings import Settings, params_of
+from optax_ell._drivers.loop.optimizer import has_line_search, stored_evaluation
+from optax_ell._drivers.loop.packing import Packing
 from optax_ell._interface import SearchState, VectorOptimizer
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.closures import guarded

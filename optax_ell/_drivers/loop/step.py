@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._drivers.objective import Objective
-from optax_ell._drivers.optimizer import call_update
-from optax_ell._drivers.problem import Evaluation, each_position, position
-from optax_ell._drivers.settings import params_of
+from optax_ell._drivers.door.problem import Evaluation, each_position, position
+from optax_ell._drivers.door.settings import params_of
+from optax_ell._drivers.loop.objective import Objective
+from optax_ell._drivers.loop.optimizer import call_update
 from optax_ell._interface import DriverLoss
 from optax_ell._numerics.lanes import lazy_where, own_lane
 from optax_ell._numerics.norm import tree_norm

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_ell._drivers.history import History
-from optax_ell._drivers.objective import Objective
-from optax_ell._drivers.review import MAX_REVIEWS, Review, Terms
-from optax_ell._drivers.step import OVERTIME, Carry, begin, final_status, step
+from optax_ell._drivers.loop.history import History
+from optax_ell._drivers.loop.objective import Objective
+from optax_ell._drivers.loop.review import MAX_REVIEWS, Review, Terms
+from optax_ell._drivers.loop.step import OVERTIME, Carry, begin, final_status, step
 from optax_ell._findings import Finding, Notes
 from optax_ell._interface import NO_REVERSE_MODE
 from optax_ell._numerics.checks import is_eager
@@ -26,7 +26,7 @@ class _State(NamedTuple):
     terms: Any  # The `Terms` of the review, if there is one.
 
 
-def run(objective: Objective, start: Any, review: Review | None = None) -> Result:
+def run_loop(objective: Objective, start: Any, review: Review | None = None) -> Result:
     """Takes steps from `start` until every lane has stopped and has been reviewed.
 
     A finished run skips whole blocks. A lane that stops waits for the end of its block,

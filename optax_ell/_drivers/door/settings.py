@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell._drivers.problem import as_params, position
-from optax_ell._drivers.progress import ProgressBar
+from optax_ell._drivers.door.problem import as_params, position
+from optax_ell._drivers.loop.progress import ProgressBar
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import check_count, check_flag, check_real
 from optax_ell._result import Iterate, Result

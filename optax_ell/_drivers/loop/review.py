@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_ell._drivers.objective import Objective
-from optax_ell._drivers.problem import position
-from optax_ell._drivers.step import Carry, final_status, inspect
+from optax_ell._drivers.door.problem import position
+from optax_ell._drivers.loop.objective import Objective
+from optax_ell._drivers.loop.step import Carry, final_status, inspect
 from optax_ell._findings import Finding, Notes
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.lanes import any_lane, own_lane

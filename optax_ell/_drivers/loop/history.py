@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_ell._drivers.settings import Settings
+from optax_ell._drivers.door.settings import Settings
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import tree_where

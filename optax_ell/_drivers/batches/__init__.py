@@ -1,0 +1,1 @@
+"""What makes a run stochastic: where batches come from, and the loss on them."""
