@@ -132,8 +132,9 @@ def minimize_stochastic(
             problem.check_aux(params_of(start))
         return run_loop(problem, start)
 
-    def try_batch(data: Any, args: Any) -> None:
-        sample = lambda start, *inputs: objective(start, *inputs).sample(params_of(start))
+    def try_batch(data: Any, args: Any, at: Any = None) -> None:
+        at = params_of(start) if at is None else at
+        sample = lambda *inputs: objective(*inputs).sample(at)
         inputs = start, box, key, check_data(data, batch_size, shuffle), args
         jitted, arrays = jit_arrays(sample, inputs)
         shapes_of(lambda: jitted(arrays))
@@ -143,5 +144,5 @@ def minimize_stochastic(
 
     data = choose_layout("data", data, lambda x: try_batch(x, args_for(x)), raw=False)
     inputs = start, box, key, check_data(data, batch_size, shuffle), args_for(data)
-    with naming_integers(params, lambda x: objective(*inputs).sample(x)):
+    with naming_integers(params, partial(try_batch, *inputs[-2:])):
         return call_compiled(run, *inputs)

@@ -46,9 +46,7 @@ def follow_minimum(
     def total(here: Any, new: Any, old: Any) -> Any:
         if not jnp.issubdtype(jnp.result_type(here), jnp.inexact):
             return here
-        return here + (
-            jnp.where(jnp.isfinite(old), new, 0) - jnp.where(jnp.isfinite(old), old, 0)
-        )
+        return here + jnp.where(jnp.isfinite(old), new - old, 0)
 
     return moved, jax.tree.map(total, loss(params), inside(moved), inside(params))
 

@@ -1,4 +1,4 @@
-"""The Hessian's pseudo-inverse at a minimum, whose null space is what is not pinned down."""
+"""The Hessian's pseudo-inverse at a minimum. What is not pinned down is null."""
 
 from collections.abc import Callable
 from typing import Any

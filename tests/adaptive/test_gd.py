@@ -79,6 +79,6 @@ def test_a_resumed_run_equals_one_long_run():
 
 
 def test_a_step_onto_a_zero_gradient_leaves_ell_known():
-    result = run(lambda x: 3 * x**2, 1.0, 1, ADAPTIVE)
+    result = run(lambda x: 2 * x**2, 1.0, 1, ADAPTIVE)
     assert result.grad_norm == 0
-    np.testing.assert_allclose(result.opt_state.ell(np.array([0.0, 5.0])), 6, rtol=1e-5)
+    np.testing.assert_allclose(result.opt_state.ell(np.array([0.0, 5.0])), 4, rtol=1e-5)

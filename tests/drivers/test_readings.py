@@ -87,8 +87,9 @@ def test_an_index_among_the_parameters_is_named_and_no_other_fault_is_blamed_on_
 def test_a_mutable_array_is_read_afresh_or_refused_with_the_remedy():
     ref = jax.new_ref(jnp.array(0.0))
     fun = lambda x, *_: (x - ref[...]) ** 2
-    for ref[...] in (3.0, 5.0):
-        assert oe.minimize(fun, 0.0, tol=1e-4).params == pytest.approx(ref[...], abs=1e-4)
+    for target in (3.0, 5.0):
+        ref[...] = target
+        assert oe.minimize(fun, 0.0, tol=1e-4).params == pytest.approx(target, abs=1e-4)
     options = {"key": KEY, "batch_size": 1, "max_steps": 1}
     for call in (
         lambda: oe.minimize(fun, 0.0),
