@@ -71,38 +71,11 @@ def poisson(x: jax.Array, rows: jax.Array) -> jax.Array:
     return jnp.mean(jnp.exp(rows @ x) - 2 * (rows @ x))
 
 
-def bare_scan(fun: Callable[..., Any], steps: int, x: jax.Array, data: jax.Array) -> Any:
-    def step(carry: Any, _: None) -> Any:
-        x, state = carry
-        value, grad = jax.value_and_grad(fun)(x, data)
-        update, state = CLIPPED.update(grad, state)
-        return (x + update, state), value
-
-    return jax.lax.scan(step, (x, CLIPPED.init(x)), length=steps)
-
-
 def driver(fun: Callable[..., Any], optimizer: Any, steps: int, tol: float = 0.0) -> Any:
     run = lambda x, data: oe.minimize(
         fun, x, optimizer, max_steps=steps, tol=tol, args=(data,)
     )
     return jax.jit(run)
-
-
-def minimize_rows() -> Rows:
-    rng = np.random.default_rng(0)
-    for fun, rows in ((separable, ()), (poisson, (100,))):
-        for size in (10, 10**3, 10**5):
-            steps = 2000 if size < 10**5 else 50
-            data = jnp.asarray(rng.normal(size=(*rows, size)) / (size**0.5 if rows else 1))
-            runs = {
-                "bare": jax.jit(lambda x, d, f=fun, n=steps: bare_scan(f, n, x, d)),
-                "clipped": driver(fun, CLIPPED, steps),
-                "ours": driver(fun, OURS, steps),
-            }
-            x = jnp.zeros(size)
-            times = timings({n: lambda r=r, x=x, d=data: r(x, d) for n, r in runs.items()})
-            ratios = [ratio(times, name, "bare") for name in ("clipped", "ours")]
-            yield [fun.__name__, f"{size:,}", duration(times["bare"] / steps), *ratios]
 
 
 def quasi_newton(optimizer: Any) -> Any:
@@ -241,8 +214,6 @@ def _versus(times: dict[str, np.ndarray]) -> list[Any]:
 def main() -> None:
     header = ["dtype", "Parameters", "Leaves", "Clipped SGD", "Ours", "With state", "SGD"]
     table("Update and apply", header, update_rows())
-    header = ["Loss", "Parameters", "Bare scan", "`minimize`, clipped", "`minimize`, ours"]
-    table("One step of `minimize`", header, minimize_rows())
     header = [
         "Sweep returns",
         "SciPy loop",

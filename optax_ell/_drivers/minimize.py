@@ -21,7 +21,6 @@ from optax_ell._drivers.door.problem import (
 )
 from optax_ell._drivers.door.settings import Settings, check_bounds, check_tol, params_of
 from optax_ell._drivers.loop.objective import Objective
-from optax_ell._drivers.loop.review import Review
 from optax_ell._drivers.loop.run import run_loop
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import check_flag
@@ -110,7 +109,7 @@ def minimize(
         return _as_solution(loss, box, result)
 
     # The default run calls no function of the user's but the loss.
-    plain = optimizer is None and not settings.watched and settings.bar is None
+    plain = optimizer is None and not settings.watched and not settings.progress
     summary = _summarize, (settings.max_steps, implicit_diff)
     return call_compiled(run, loss, start, box, tol, summary=summary if plain else None)
 
@@ -118,8 +117,7 @@ def minimize(
 def _take_steps(
     loss: Partial, start: Any, box: Box | None, tol: Any, settings: Settings
 ) -> Result:
-    objective = Objective(loss, settings, start, box, tol)
-    return run_loop(objective, start, Review(objective, box, start))
+    return run_loop(Objective(loss, settings, start, box, tol), start)
 
 
 def _summarize(loss: Partial, start: Any, *rest: Any) -> Any:

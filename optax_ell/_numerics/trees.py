@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from optax_ell._numerics.checks import nan_unless
 from optax_ell._numerics.norm import norm_dtype, widen
 
 
@@ -86,11 +86,12 @@ def all_finite(tree: Any) -> jax.Array:
     return all_true(jax.tree.map(jnp.isfinite, tree))
 
 
-def count_changes(new: Any, old: Any) -> jax.Array:
-    """About how many entries differ, or NaN if `new` is not finite. It takes one pass."""
-    one = lambda a, b: nan_unless(jnp.isfinite(a), (a != b).astype(jnp.float32))
-    sums = map(jnp.sum, jax.tree.leaves(jax.tree.map(one, new, old)))
-    return sum(sums, jnp.zeros((), jnp.float32))
+def compare(new: Any, old: Any) -> tuple[jax.Array, jax.Array]:
+    """Whether `new` is finite, and whether it equals `old`, in one pass over them."""
+    code = lambda a, b: jnp.where(jnp.isfinite(a), jnp.int8(a != b), 2).max(initial=0)
+    codes = jax.tree.leaves(jax.tree.map(code, new, old))
+    worst = functools.reduce(jnp.maximum, codes, jnp.zeros((), np.int8))
+    return worst < 2, worst == 0
 
 
 def tree_equal(a: Any, b: Any) -> jax.Array:

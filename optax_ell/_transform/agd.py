@@ -276,7 +276,8 @@ def _tolerance(state: EllAgdState, x: optax.Params) -> jax.Array:
     longer knows x, so the largest such error is kept for it.
     """
     fall = jax.tree.map(lambda x, size: jnp.abs(x) / 2 - size, x, _sizes(state))
-    return largest(jax.lax.stop_gradient(_rounding(state, fall)))
+    worst = jax.tree.map(lambda x: x.max(initial=-np.inf), jax.lax.stop_gradient(fall))
+    return largest(_rounding(state, worst))
 
 
 def _sizes(state: EllAgdState) -> optax.Params:

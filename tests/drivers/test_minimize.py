@@ -44,11 +44,11 @@ def test_a_start_whose_gradient_overflows_when_squared():
     np.testing.assert_allclose(result.params, 0.5, atol=1e-5)
 
 
-def test_one_evaluation_a_step_and_none_after_the_stop():
+def test_one_evaluation_a_step_and_none_after_the_group_that_stops():
     fun = Counted(two_exponentials)
     result = oe.minimize(fun, 5.0, EXP_GD, max_steps=1000, tol=1e-3)
     steps, norms = int(result.num_steps), result.trace.grad_norm
-    assert fun.runs == steps + 1 < 20
+    assert fun.runs == 1 + 10 * np.ceil(steps / 10) < 30
     assert norms.shape == (1001,)
     assert norms[steps - 1] > 1e-3 >= norms[steps]
     np.testing.assert_array_equal(norms[steps:], result.grad_norm)

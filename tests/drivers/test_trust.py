@@ -69,7 +69,7 @@ def test_a_run_that_cannot_move_again_ends():
     x, steps = result.trace.records, int(result.num_steps)
     assert result.status == oe.Status.STALLED
     assert (x[steps] != x[steps - 1]).any() and (x[steps:] == x[steps][None]).all()
-    assert fun.runs <= steps + 3 < 50
+    assert fun.runs <= steps + 3 + 9 < 59  # The rest of a group of ten may be wasted.
 
 
 @pytest.mark.parametrize(
@@ -174,3 +174,19 @@ def test_a_bfloat16_run_whose_schedule_ends_at_zero_has_not_stalled():
     )
     assert (result.trace.records[-10:] == result.params).all()
     assert result.status == oe.Status.MAX_STEPS and abs(float(result.params) - 3) < 0.1
+
+
+@pytest.mark.parametrize("max_steps", [1, 10, 11, 23, 200])
+def test_groups_and_blocks_of_any_length_change_no_answer(max_steps):
+    seen = []
+
+    def fun(x):
+        jax.debug.callback(seen.append, x)
+        return x**2 / 2
+
+    result = oe.minimize(fun, 2.0**20, optax.sgd(0.5), max_steps=max_steps, tol=8.0)
+    jax.effects_barrier()
+    path = 2.0 ** (20 - np.minimum(np.arange(max_steps + 1), 17))
+    np.testing.assert_array_equal(result.trace.grad_norm, path)
+    assert (result.num_steps, result.success) == (min(max_steps, 17), max_steps >= 17)
+    assert set(map(float, seen)) == set(path) and len(seen) <= result.num_steps + 10

@@ -10,7 +10,6 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._drivers.door.problem import as_params, position
-from optax_ell._drivers.loop.progress import ProgressBar
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import check_count, check_flag, check_real
 from optax_ell._result import Iterate, Result
@@ -27,7 +26,6 @@ class Settings:
     stop: Callable[[Iterate], ArrayLike] | None
     progress: bool
     best_by: Callable[[Iterate], ArrayLike] | None = None
-    bar: ProgressBar | None = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
@@ -46,8 +44,7 @@ class Settings:
                     f"`{name}` must be a function of an `Iterate`, such as "
                     f"`lambda it: it.grad_norm`; got {function!r}."
                 )
-        shown = check_flag("progress", self.progress) and self.max_steps
-        self.bar = ProgressBar(self.max_steps) if shown else None
+        self.progress = check_flag("progress", self.progress) and self.max_steps > 0
 
     @property
     def watched(self) -> bool:

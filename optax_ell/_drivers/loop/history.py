@@ -32,33 +32,40 @@ class History(NamedTuple):
     start_norm: jax.Array
 
     @classmethod
-    def begin(cls, settings: Settings, show: Show, point: Iterate, start: Any) -> "History":
+    def begin(
+        cls, settings: Settings, show: Show, point: Iterate, start: Any, spare: int
+    ) -> "History":
+        """The trace gets `spare` rows, for a group of steps that reaches past its end."""
         earlier = _Sample(None, None, None, None)
         if settings.best_by and isinstance(start, Result) and start.best is not None:
             score = jnp.asarray(settings.best_by(start.best))
             earlier = earlier._replace(best=start.best, score=score)
         sample = _sample(settings, show, point, earlier)
-        figures = _repeat((point.value, point.grad_norm), settings.max_steps + 1)
+        figures = _repeat((point.value, point.grad_norm), settings.max_steps + 1 + spare)
         records = _repeat(sample.record, settings.max_steps // settings.record_every + 1)
         trace = Trace(figures[0], figures[1], records, point.num_steps)
         return cls(trace, sample, tree_norm(point.params).value)
 
-    def add(
+    def log(self, figures: Any, step: jax.Array) -> "History":
+        """Enters one or more values and gradient norms, from `step` on."""
+        value, norm, records, first = self.trace
+        put = lambda xs, x: jax.lax.dynamic_update_slice(xs, x.reshape(-1), [step - first])
+        value, norm = map(put, (value, norm), figures)
+        return self._replace(trace=Trace(value, norm, records, first))
+
+    def watch(
         self, settings: Settings, show: Show, point: Iterate, step: Any, active: Any
     ) -> "History":
-        """Enters `point` at `step`, which is later than its own if that step failed."""
-        *figures, records, first_step = self.trace
-        index, sample = step - first_step, self.sample
-        figures = _store(figures, [point.value, point.grad_norm], index)
-        if settings.watched:
-            row, rest = jnp.divmod(index, settings.record_every)
-            due = active & (rest == 0) & (index <= settings.max_steps)
-            sample = self._sample_if(due, settings, show, point)
-            stored = jax.tree.map(lambda x: x.at[row].get(mode="clip"), records)
-            records = _store(records, tree_where(due, sample.record, stored), row)
-        return self._replace(
-            trace=Trace(figures[0], figures[1], records, first_step), sample=sample
-        )
+        """Shows `point` to the user's functions. If `step` failed, it is an earlier one."""
+        if not settings.watched:
+            return self
+        index, records = step - self.trace.first_step, self.trace.records
+        row, rest = jnp.divmod(index, settings.record_every)
+        due = active & (rest == 0) & (index <= settings.max_steps)
+        sample = self._sample_if(due, settings, show, point)
+        stored = jax.tree.map(lambda x: x.at[row].get(mode="clip"), records)
+        records = _store(records, tree_where(due, sample.record, stored), row)
+        return self._replace(trace=self.trace._replace(records=records), sample=sample)
 
     def close(
         self, settings: Settings, show: Show, point: Iterate
@@ -68,6 +75,7 @@ class History(NamedTuple):
         index, every = point.num_steps - first_step, settings.record_every
         unseen = (index % every != 0) | (index < settings.max_steps)
         sample = self._sample_if(unseen, settings, show, point)
+        figures = [x[: settings.max_steps + 1] for x in figures]
         figures = _fill(figures, [point.value, point.grad_norm], index)
         records = _fill(records, sample.record, -(-index // every))
         return Trace(figures[0], figures[1], records, first_step), sample.best

@@ -35,7 +35,7 @@ class Objective:
         params, optimizer = params_of(start), settings.optimizer
         self.packing = Packing(optimizer, params)
         self.box = box and Box(*map(self.packing.pack, box.like(position(params))))
-        self.loss, self.settings, self.tol = loss, settings, tol
+        self.loss, self.settings, self.tol, self.unpacked_box = loss, settings, tol, box
         self.blank_state = jax.eval_shape(lambda: optimizer.init(self.packing.pack(params)))
         self.searches = has_line_search(self.blank_state)
         ours = isinstance(self.blank_state, SearchState)

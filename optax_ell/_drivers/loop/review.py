@@ -9,7 +9,6 @@ from optax_ell._drivers.door.problem import position
 from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.loop.step import Carry, final_status, inspect
 from optax_ell._findings import Finding, Notes
-from optax_ell._numerics.box import Box
 from optax_ell._numerics.lanes import any_lane, own_lane
 from optax_ell._numerics.trees import tree_where
 from optax_ell._result import Iterate, Result, Status
@@ -46,19 +45,18 @@ class _Occasion(NamedTuple):
 class Review:
     """Watches the steps of a run, and judges the points at which it stops.
 
-    Args:
-        objective: With a `tol`, only a line search's figures are checked.
-        box: The bounds, as the user's parameters have them.
-        start: The parameters or the `Result` that the run starts from.
+    With a `tol`, only a line search's figures are checked. If there are none, or the run is
+    stochastic, there is no review and `terms` is None.
     """
 
-    def __init__(self, objective: Objective, box: Box | None, start: Any) -> None:
-        self.objective, self.box, self.start = objective, box, start
+    def __init__(self, objective: Objective, start: Any, point: Iterate) -> None:
+        self.objective, self.start = objective, start
+        self.examines = objective.tol is None and not objective.stochastic
+        self.doubts = not objective.certain and objective.stored(point) is not None
 
-    def is_needed(self, point: Iterate) -> bool:
-        return self.objective.tol is None or self._doubts(point)
-
-    def begin(self, carry: Carry) -> tuple[Carry, Terms]:
+    def begin(self, carry: Carry) -> tuple[Carry, Any]:
+        if not (self.examines or self.doubts):
+            return carry, None
         value, norm = jax.lax.stop_gradient((carry.good.value, carry.good.grad_norm))
         zero, finite = jnp.int32(0), carry.status != int(Status.NON_FINITE)
         tol = jnp.full_like(norm, _FIRST_TOL)
@@ -72,7 +70,7 @@ class Review:
 
     def watch(self, carry: Carry, terms: Terms, stepped: jax.Array) -> tuple[Carry, Terms]:
         """Halts a lane whose gradient is small, or which has long made no progress."""
-        if self.objective.tol is not None:
+        if not self.examines:
             return carry, terms
         value, norm = jax.lax.stop_gradient((carry.good.value, carry.good.grad_norm))
         rounding = 8 * jnp.finfo(value.dtype).eps * abs(terms.value)
@@ -92,14 +90,16 @@ class Review:
 
     def __call__(self, carry: Carry, terms: Terms, end: jax.Array) -> tuple[Carry, Terms]:
         """Closes or reopens each lane that has stopped."""
+        if terms is None:
+            return carry, terms
         waiting = terms.open & ~carry.running
 
         def review() -> tuple[Carry, Terms]:
             new, its_terms, reopen = carry, terms, jnp.zeros((), bool)
             steps_left = carry.good.num_steps < end
-            if self._doubts(carry.good):
+            if self.doubts:
                 new, reopen = self._refresh(new)
-            if self.objective.tol is None:
+            if self.examines:
                 new, its_terms, go_on = self._examine(new, terms)
                 reopen = (reopen & (new.status != int(Status.CONVERGED))) | go_on
             status = jnp.where(reopen, int(Status.MAX_STEPS), new.status)
@@ -108,9 +108,6 @@ class Review:
             return tree_where(own_lane(waiting), (new, its_terms), (carry, terms))
 
         return jax.lax.cond(any_lane(waiting), review, lambda: (carry, terms))
-
-    def _doubts(self, point: Iterate) -> bool:
-        return not self.objective.certain and self.objective.stored(point) is not None
 
     def _refresh(self, carry: Carry) -> tuple[Carry, jax.Array]:
         """Evaluates the last point anew; and whether the run stopped on false figures."""
@@ -131,7 +128,12 @@ class Review:
         """Grants success to a minimum; and whether the run should go on instead."""
         objective, point = self.objective, carry.good
         params = position(objective.packing.unpack(point.params))
-        inputs = objective.loss, params, self.box, (point.value, point.grad_norm)
+        inputs = (
+            objective.loss,
+            params,
+            objective.unpacked_box,
+            (point.value, point.grad_norm),
+        )
         verdict = examine(*jax.lax.stop_gradient((*inputs, terms.origin)))
         verdict, norm = jax.lax.stop_gradient((verdict, point.grad_norm))
 

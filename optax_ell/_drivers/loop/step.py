@@ -16,7 +16,7 @@ from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import (
     all_finite,
     cast_like,
-    count_changes,
+    compare,
     tree_equal,
     tree_where,
 )
@@ -68,7 +68,9 @@ def begin(objective: Objective, start: Any) -> Carry:
 
 def step(objective: Objective, end: jax.Array, carry: Carry) -> Carry:
     """One step of every running lane. It is the last one if it reaches step `end`."""
-    active, good = own_lane(carry.running), carry.good
+    # A search's loop takes no step unless some lane is running.
+    active = own_lane(carry.running) if objective.searches else carry.running
+    good = carry.good
     params, opt_state, valid, still = _update(objective, carry, active)
     count = carry.head.num_steps + 1
     order = objective.order(count, carry.order)
@@ -86,7 +88,9 @@ def step(objective: Objective, end: jax.Array, carry: Carry) -> Carry:
     status = jnp.where(stuck, int(Status.STALLED), _status(finite, converged))
     pauses = _count_pause(carry.pauses, still & ~converged, good.grad_norm > 0)
     good, pauses = tree_where(keep, (head, pauses), (good, carry.pauses))
-    grad, status = tree_where(active, (evaluation.grad, status), (carry.grad, carry.status))
+    status, grad = jnp.where(active, status, carry.status), evaluation.grad
+    if objective.searches:  # Otherwise a stopped lane has evaluated its own point again.
+        grad = tree_where(active, grad, carry.grad)
     return Carry(head, grad, order, good, pauses, status, active & running, carry.trusting)
 
 
@@ -138,8 +142,8 @@ def _update(objective: Objective, carry: Carry, active: Any) -> Any:
         params = optax.apply_updates(head.params, updates)
         if box is not None:
             params = each_position(box.project, params)
-        moved = count_changes(params, anchor)
-        return (params, opt_state, moved == 0), active & jnp.isfinite(moved)
+        finite, still = compare(params, anchor)
+        return (params, opt_state, still), active & finite
 
     (params, opt_state, still), valid = objective.guard(compute)
     return tree_where(valid, params, anchor), opt_state, valid, still
