@@ -23,6 +23,8 @@ class Finding(enum.IntEnum):
     ROUGH = 8
     RUNS_OFF = 9
     NO_HESSIAN = 10
+    EDGE = 11
+    FALLS = 12
 
 
 class Notes(NamedTuple):
@@ -63,8 +65,8 @@ _TEXTS = {
         "For more digits, use float64.",
     ),
     Finding.STEP: (
-        "There is a step still to take, most of all in {}. Centre and scale the features.",
-        "Or use float64.",
+        "There is a step still to take, most of all in {}.",
+        "",
     ),
     Finding.SADDLE: (
         "This is a saddle: `fun` falls again along {}. Start from a slightly different "
@@ -91,10 +93,21 @@ _TEXTS = {
         "confirmed. Pass `tol` to judge by the gradient alone.",
         "If they overflow, use float64.",
     ),
+    Finding.EDGE: (
+        "`fun` or its gradient is NaN or infinite right beside this point, so no minimum "
+        "can be confirmed. If this is the edge of its domain, give that as `bounds`.",
+        "",
+    ),
+    Finding.FALLS: (
+        "The loss keeps falling as {} moves on, perhaps without limit. Right beside this "
+        "point it or a derivative is NaN, infinite or too steep to follow. Give that "
+        "parameter `bounds` or a penalty.",
+        "",
+    ),
 }
 _FLAT = (
-    "The loss can't be lowered from here, but the parameters are not determined: `fun` is "
-    "flat along a direction that moves {}.",
+    "No way down was found nearby, but the parameters are not determined: `fun` is flat "
+    "along a direction that moves {}, and may be lower further along it.",
     "A run in float64 tells a symmetry from a narrow valley.",
 )
 

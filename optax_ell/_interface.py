@@ -3,11 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from optax_ell._numerics.box import Box
+from optax_ell._numerics.norm import norm_dtype
 
 NO_REVERSE_MODE = (
     "`jax.grad` can't go through a line search. To differentiate the solution, use "
@@ -27,12 +30,28 @@ class SearchState(abc.ABC):  # noqa: B024
     """
 
 
+class Advice(NamedTuple):
+    """What a review has learned from the Hessian, for the next update of our search."""
+
+    given: jax.Array
+    step: optax.Updates  # Newton's.
+    scale: Any  # Each entry's curvature to the power −1/2.
+    noise: jax.Array  # Of the loss's value.
+
+    @classmethod
+    def none(cls, params: optax.Params) -> "Advice":
+        zero = jnp.zeros((), norm_dtype(params))
+        ones = jax.tree.map(lambda x: jnp.ones_like(x.real, zero.dtype), params)
+        return cls(zero > 0, optax.tree.zeros_like(params), ones, zero)
+
+
 @dataclasses.dataclass(frozen=True)
 class DriverLoss:
     """The `value_fn` that a driver passes, which knows the bounds of the run."""
 
     fun: Callable[[optax.Params], jax.Array]
     box: Box | None
+    advice: Advice | None
 
     def __call__(self, params: optax.Params) -> jax.Array:
         return self.fun(params)

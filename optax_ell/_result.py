@@ -52,7 +52,10 @@ _MESSAGES = {
         "NaNs, or skip such batches with `optax.apply_if_finite`."
     ),
     Status.STALLED: "The run stalled.",
-    Status.STOPPED: "`stop` ended the run. To go on, pass this result as `params`.",
+    Status.STOPPED: (
+        "`stop` ended the run. To go on, pass this result as `params`, with no `stop` or "
+        "with one that this point doesn't meet."
+    ),
 }
 _ABOVE_TOL = (
     "The gradient norm is still above `tol`. Leave `tol` out, and the run says why, or "
@@ -72,7 +75,7 @@ _ALL_STEPS_TAKEN = (
     "its progress. To go on, pass this result as `params`, with the same key; if a "
     "schedule has reached 0, start from `result.params` with a new one."
 )
-_PROJECTED = "`grad_norm` leaves out any entries that are held on their bounds."
+_NO_FALL = "But `fun` doesn't fall along it. If you wrote its gradient, check that."
 _STOCHASTIC_STALL = (
     "The run stalled: its updates are zero or lost in rounding. If a schedule has reached "
     "0, start from `result.params` with a new one. Otherwise use a smaller ℓ or a "
@@ -260,11 +263,16 @@ def _explain(result: Result, lane: _Lane) -> str:
     elif status == Status.MAX_STEPS and lane.rose:
         parts = [_ROSE]
     elif status == Status.CONVERGED and notes.finding != Finding.UNREVIEWED:
-        parts = [found(notes)] + [_PROJECTED] * notes.bounded
+        parts = [found(notes)]
     elif status == Status.CONVERGED and lane.paused:  # As format 0.2 noted it.
         parts = [found(Notes(Finding.NOISY_MINIMUM))]
     else:
         parts += [found(notes)] if notes.finding else [_ABOVE_TOL] * stalled
-        if stalled and notes.finding in (Finding.UNREVIEWED, Finding.STEP):
-            parts += [_NO_SEARCH] * (not isinstance(result.opt_state, SearchState))
+        ours = isinstance(result.opt_state, SearchState)
+        if stalled and notes.finding in (Finding.UNREVIEWED, Finding.STEP) and not ours:
+            parts += [_NO_SEARCH]
+        elif stalled and notes.finding == Finding.STEP:
+            parts += [
+                advise(_NO_FALL, "If rounding hides the fall, use float64.", has_float64)
+            ]
     return " ".join(parts + ["No step was taken."] * lane.idle)

@@ -67,6 +67,8 @@ def searching(
         state = jax.tree.map(jnp.asarray, state)  # A restored one holds NumPy arrays.
         box = _box(name, bounds, value_fn, params)
         point = Point.of(fun, state, updates, params, value, grad, box)
+        if isinstance(value_fn, DriverLoss):
+            point = point._replace(advice=value_fn.advice)
         return forward_only(step(point, state), NO_REVERSE_MODE)
 
     return VectorOptimizer(init, update)

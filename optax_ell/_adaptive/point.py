@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_ell._interface import Advice
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import divide, widen_tree
@@ -27,6 +28,7 @@ class Point(NamedTuple):
     eps: float
     continued: jax.Array  # Whether f and the point are as the last update left them.
     lowest: jax.Array  # The lowest value since that has been so.
+    advice: Advice | None = None
 
     @classmethod
     def of(
@@ -80,7 +82,13 @@ class Point(NamedTuple):
 
     def unchanged_since(self, norm: jax.Array) -> jax.Array:
         """Whether the last update, which saw this gradient norm, faced the same task."""
-        return self.continued & (jnp.abs(self.norm / norm - 1) < self.eps**0.5)
+        same = self.continued & (jnp.abs(self.norm / norm - 1) < self.eps**0.5)
+        return same & ~self.advised
+
+    @property
+    def advised(self) -> jax.Array:
+        """Whether a review has just proposed this update's step."""
+        return jnp.zeros((), bool) if self.advice is None else self.advice.given
 
 
 def _noise(value: jax.Array, eps: float) -> jax.Array:

@@ -11,7 +11,7 @@ from optax_ell._adaptive.point import Point
 from optax_ell._adaptive.trial import Trial, try_step
 from optax_ell._numerics.lanes import share_mesh
 from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import dot, magnitude, tree_where
+from optax_ell._numerics.trees import divide, dot, magnitude, tree_where
 
 MAX_TRIALS = 40
 
@@ -44,7 +44,8 @@ def search(
 
     Args:
         point: The start of the line.
-        direction: A descent direction, with a norm of about 1.
+        direction: A descent direction, with a norm of about 1. A review's step, if the
+            point has one, takes its place.
         first: The first length to try.
         enabled: If False, nothing is tried.
         steep: A step is lengthened while its slope ends above this share of its start.
@@ -57,9 +58,11 @@ def search(
     terms = dot(*jax.tree.map(abs, (point.unit, point.params))) * point.norm
     slight = point.eps**0.5 * (abs(point.value) + terms)
     stride = _stride(point, direction, size)
-    first = jnp.where(enabled, jnp.where(first > stride, stride, first), 0)
     zero = jnp.zeros_like(first)
-    fresh = _Bracket(first, zero, zero + np.inf, zero, point.ceiling, zero)
+    line = direction, jnp.where(first > stride, stride, first), zero
+    direction, first, known_noise = _or_advised(point, line, slight)
+    first = jnp.where(enabled, first, 0)
+    fresh = _Bracket(first, zero, zero + np.inf, zero, point.ceiling, known_noise)
 
     def attempt(state: _Search) -> _Search:
         count, old = state.tried + 1, state.bracket
@@ -104,6 +107,16 @@ def search(
     )
     update = tree_where(trial.accepted, trial.update, start.trial.update)
     return trial._replace(update=update), count
+
+
+def _or_advised(point: Point, line: Any, slight: jax.Array) -> Any:
+    """A direction, a first length and the noise of f: those of a review, or else `line`."""
+    if point.advice is None:
+        return line
+    step = point.free(point.advice.step)
+    length, noise = tree_norm(step).value, jnp.fmin(4 * point.advice.noise, slight)
+    usable = point.advised & (length > 0) & (length < np.inf)
+    return tree_where(usable, (divide(step, length), length, noise), line)
 
 
 def _stride(point: Point, direction: optax.Updates, size: jax.Array) -> jax.Array:

@@ -76,7 +76,8 @@ def try_step(
         share = jnp.where(dot(cut, cut) > 0, jnp.minimum(magnitude(step), 0.99), 1)
 
     # Where noise hides the change in f, the slopes at both ends stand in for it.
-    excused = (abs(value - point.lowest) < scatter) & (dot(uphill, uphill) < 1)
+    flatter = point.advised | (dot(uphill, uphill) < 1)
+    excused = (abs(value - point.lowest) < scatter) & flatter
     hidden = excused | (abs(point.value - value) <= point.noise)
     as_slope = lambda change: change / point.norm / (length * slope)
     mean = jnp.where(hidden, (1 + end) / 2, as_slope(point.value - value))

@@ -15,6 +15,7 @@ from optax_ell._drivers.door.problem import (
     as_args,
     as_loss,
     close_loss,
+    differentiate,
     each_position,
     naming_integers,
     position,
@@ -26,7 +27,7 @@ from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import check_flag
 from optax_ell._result import Iterate, Result
 from optax_ell._solution.implicit import follow_minimum
-from optax_ell._solution.local import derivatives
+from optax_ell._solution.local import second_order
 
 
 def minimize(
@@ -122,7 +123,8 @@ def _take_steps(
 
 def _summarize(loss: Partial, start: Any, *rest: Any) -> Any:
     """The inputs of a run, and everything that it asks of the loss."""
-    return start, rest, derivatives(loss, position(params_of(start)))
+    params = position(params_of(start))
+    return start, rest, differentiate(loss, params), second_order(loss, params)
 
 
 def _as_solution(loss: Partial, box: Box | None, result: Result) -> Result:

@@ -9,7 +9,7 @@ import numpy as np
 
 from optax_ell._numerics.lanes import lazy_where, share_mesh
 from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import combine, multiply
+from optax_ell._numerics.trees import combine, divide, multiply
 from optax_ell._solution.krylov import conjugate_gradients, rescaled
 from optax_ell._solution.local import Local, Vector, lift
 from optax_ell._solution.spectrum import TOLERANCE, WHOLE, Spectrum
@@ -63,12 +63,14 @@ def _iterative(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
         def strip(state: Any) -> Any:
             rest, _, count = state
             image = hessian(rest)
-            left = lambda x: combine((1, rest), (-1, x))
-            enough = lambda x, r: (
-                is_flat(left(x), r) | (_norm(r) <= eps**0.5 * _norm(image))
-            )
+            size = _norm(image)
+
+            def enough(x: Vector, r: Vector) -> jax.Array:
+                left = combine((1, rest), (-size, x))
+                return is_flat(left, combine((size, r))) | (_norm(r) <= eps**0.5)
+
             part = conjugate_gradients(hessian, image, until=enough, max_steps=limit).x
-            return left(part), is_flat(rest, image), count + 1
+            return combine((1, rest), (-1, part)), is_flat(rest, image), count + 1
 
         unfinished = lambda state: ~state[1] & (state[2] < _MAX_ROUNDS)
         start = share_mesh((v, jnp.zeros((), bool), 0))
@@ -90,7 +92,8 @@ def _iterative(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
 
         def refine(x: Vector, _: None) -> tuple[Vector, jax.Array]:
             rest = combine((1, scaled), (-1, product(x)))
-            enough = lambda more, r: _norm(r) <= eps * (_norm(x) + _norm(more))
+            known = _norm(divide(x, _norm(rest)))
+            enough = lambda more, r: _norm(r) <= eps * (known + _norm(more))
             more = conjugate_gradients(damped, rest, until=enough, max_steps=limit)
             return combine((1, x), (1, more.x)), more.converged
 

@@ -14,7 +14,7 @@ from optax_ell._numerics.trees import combine, divide, dot, multiply, tree_where
 from optax_ell._solution.local import Local, Product, Vector
 
 _ROUNDS, _PROBES = 5, 2
-_MAX_PRODUCTS = 500
+MAX_PRODUCTS = 500
 
 
 class Subspace(NamedTuple):
@@ -34,8 +34,8 @@ def subspace(local: Local) -> Subspace:
     def solve(b: Vector) -> tuple[Vector, Vector, jax.Array]:
         damped = lambda v: combine((1, scaled(v)), (damping, v))
         tol = 0.01 / local.count**0.5  # A direction's share of a random b is 1/√n.
-        enough = lambda _, r: dot(r, r) <= tol**2 * dot(b, b)
-        solution = conjugate_gradients(damped, b, until=enough, max_steps=_MAX_PRODUCTS)
+        enough = lambda _, r: dot(r, r) <= tol**2
+        solution = conjugate_gradients(damped, b, until=enough, max_steps=MAX_PRODUCTS)
         weakest = tree_where(solution.curved, solution.x, solution.direction)
         return weakest, combine((1, solution.x), (damping, b)), solution.converged
 
@@ -87,7 +87,7 @@ class Solution(NamedTuple):
 def conjugate_gradients(
     product: Product, b: Vector, *, until: Callable[[Vector, Vector], Any], max_steps: int
 ) -> Solution:
-    """Solves A·x = b, `until(x, residual)` holds.
+    """Solves A·x = b, `until(x, residual)` holds of both over ‖b‖.
 
     It gives up once A shows no positive curvature. JAX's own `cg` doesn't report that,
     and can't take sharded parameters on an explicit mesh.
@@ -95,11 +95,10 @@ def conjugate_gradients(
     size = tree_norm(b).value
     residual = divide(b, size)
     squared = dot(residual, residual)
-    converged = lambda x, r: until(combine((size, x)), combine((size, r)))
 
     def unfinished(state: Any) -> jax.Array:
         x, r, *_, curved, count = state
-        return ~converged(x, r) & curved & (count < max_steps)
+        return ~until(x, r) & curved & (count < max_steps)
 
     def improve(state: Any) -> Any:
         x, r, p, squared, _, count = state
@@ -114,7 +113,7 @@ def conjugate_gradients(
 
     state = optax.tree.zeros_like(b), residual, residual, squared, squared >= 0, 0
     x, r, p, _, curved, _ = jax.lax.while_loop(unfinished, improve, share_mesh(state))
-    return Solution(combine((size, x)), converged(x, r), curved, p)
+    return Solution(combine((size, x)), until(x, r), curved, p)
 
 
 def _unit(vector: Vector) -> Vector:

@@ -52,7 +52,8 @@ class Local:
 
         self.box = self._flatten_box(box)
         self.held = self.at_lower = [jnp.zeros_like(x, bool) for x in self.x]
-        self.inset, self._corner = optax.tree.zeros_like(self.x), None
+        self.inset = optax.tree.zeros_like(self.x)
+        self._corner: Corner | None = None
         if self.box is not None:
             self._meet_bounds(self.box)
 
@@ -73,16 +74,15 @@ class Local:
         return self._join([real(x).astype(self.dtype) for x in jax.tree.leaves(tree)])
 
     def unflatten(self, vector: Vector) -> Any:
-        shapes = [x.shape + (2,) * jnp.iscomplexobj(x) for x in self._leaves]
-        if self._joined:
-            ends = itertools.accumulate(int(np.prod(shape)) for shape in shapes[:-1])
-            vector = list(map(jnp.reshape, jnp.split(vector[0], list(ends)), shapes))
-
         def restore(x: jax.Array, like: jax.Array) -> jax.Array:
             x = jax.lax.complex(x[..., 0], x[..., 1]) if jnp.iscomplexobj(like) else x
             return x.astype(like.dtype)
 
-        return jax.tree.unflatten(self._structure, map(restore, vector, self._leaves))
+        return self._split(vector, restore)
+
+    def per_entry(self, vector: Vector) -> Any:
+        """A real tree like the parameters. A complex entry gets the smaller of its two."""
+        return self._split(vector, lambda x, like: x.min(-1) if x.ndim > like.ndim else x)
 
     def free(self, vector: Vector) -> Vector:
         if self.box is None:
@@ -157,6 +157,12 @@ class Local:
             for x, i in zip(self.x, firsts, strict=False)
         ]
 
+    def top(self, sizes: Vector) -> jax.Array:
+        """The coordinate with the largest of `sizes`, or −1 if none is positive."""
+        top = largest(sizes)
+        number = lambda size, i: jnp.where((size == top) & (top > 0), i + 1, 0)
+        return largest(jax.tree.map(number, sizes, self.numbers())).astype(np.int32) - 1
+
     def noise(self, seed: Any) -> Vector:
         """A fixed vector that looks random, with entries of ±0.5 to ±1.5.
 
@@ -207,6 +213,13 @@ class Local:
 
         return self._join(list(map(fill, self._leaves, values)))
 
+    def _split(self, vector: Vector, convert: Callable[..., jax.Array]) -> Any:
+        shapes = [x.shape + (2,) * jnp.iscomplexobj(x) for x in self._leaves]
+        if self._joined:
+            ends = itertools.accumulate(int(np.prod(shape)) for shape in shapes[:-1])
+            vector = list(map(jnp.reshape, jnp.split(vector[0], list(ends)), shapes))
+        return jax.tree.unflatten(self._structure, map(convert, vector, self._leaves))
+
     def _join(self, arrays: list[jax.Array]) -> Vector:
         return [jnp.concatenate([x.ravel() for x in arrays])] if self._joined else arrays
 
@@ -231,11 +244,7 @@ def exact_product(gradient: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
     return grad, product
 
 
-def derivatives(loss: Any, params: optax.Params) -> Any:
-    """All that a run and its review compute of `loss`, once."""
+def second_order(loss: Any, params: optax.Params) -> Any:
+    """All that a run and its review compute of `loss`, besides its gradient."""
     grad, product = exact_product(jax.grad(lambda x: loss(x)[0]), params)
-    return (
-        loss(params),
-        jax.value_and_grad(loss, has_aux=True)(params),
-        product and product(grad),
-    )
+    return loss(params), product and product(grad)

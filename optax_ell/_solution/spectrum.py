@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_ell._numerics.trees import all_finite, combine, dot, largest, multiply
+from optax_ell._numerics.trees import all_finite, dot, largest, multiply
 from optax_ell._solution import krylov
 from optax_ell._solution.local import Local, Vector, lift
 
@@ -31,6 +31,7 @@ class Spectrum(NamedTuple):
     scale: Vector
     size: Vector  # What a change in each coordinate is compared with.
     dead: Vector  # The coordinates with no curvature at all.
+    pull: tuple[jax.Array, jax.Array]  # See `_pull`.
     finite: jax.Array
     complete: jax.Array  # False if a weaker direction may have been missed.
 
@@ -40,6 +41,11 @@ class Spectrum(NamedTuple):
         # Newton's step lowers the curvature of any power, or of eˣ, by e at most.
         ratio = self.curvature / jnp.where(self.first == 0, np.inf, self.first)
         return (ratio > 1 / 4) & (ratio < 4)
+
+    @property
+    def bent(self) -> jax.Array:
+        """Which positive curvatures change so fast that the loss is no parabola."""
+        return (self.first > 0) & (abs(self.curvature - self.first) > self.first / 10)
 
     @property
     def convex(self) -> jax.Array:
@@ -70,7 +76,9 @@ def spectrum(local: Local, height: jax.Array) -> Spectrum:
     else:
         basis = large.basis
     _, both = jax.lax.scan(look, (local.x, basis), length=2)  # One copy to compile.
-    return jax.tree.map(lambda x: x[0], both)._replace(curvature=both.curvature[1])
+    found = jax.tree.map(lambda x: x[0], both)
+    size = _size(local, height, found.scale, found.dead)  # Smaller than a stack of two.
+    return found._replace(curvature=both.curvature[1], size=size)
 
 
 def allowance(local: Local, size: Vector, tolerance: float) -> Vector:
@@ -104,14 +112,18 @@ def _decompose(
         shares = jax.tree.map(lambda u, s: (u / s) ** 2, u, scale)
         return dot(u, grad), dot(shares, local.eps), 1 / extent(u, allowed)
 
-    size = jax.tree.map(lambda *xs: _size(height, *xs), local.x, scale, dead, local.held)
+    size = _size(local, height, scale, dead)
     allowed = allowance(local, size, TOLERANCE)
     slope, eps, unit = local.each(measure, directions)
     values = jnp.where(abs(values) > 2 * eps * jnp.max(abs(values), initial=1), values, 0)
     newton = slope / jnp.where(values > 0, values, np.inf)
     newton = jnp.where(abs(newton) < 3 * unit, newton, 0)  # A long step proves nothing.
     rounding = multiply(multiply(local.eps, local.x), local.noise(0))
-    polish = combine((-1, lift(newton, directions)), (8, rounding))
+    # The roundings must add to the step: if they undid it, both looks would be the same.
+    onwards = lambda step, more: (
+        step + 8 * jnp.where(jnp.sign(step) * more < 0, -more, more)
+    )
+    polish = jax.tree.map(onwards, lift(-newton, directions), rounding)
     complete = jnp.ones((), bool) if large is None else large.complete
     return Spectrum(
         directions=directions,
@@ -123,12 +135,27 @@ def _decompose(
         scale=scale,
         size=size,
         dead=dead,
+        pull=_pull(local, grad, scale, dead),
         finite=finite,
         complete=complete,
     )
 
 
-def _size(height: Any, x: jax.Array, scale: jax.Array, dead: Any, held: Any) -> jax.Array:
+def _pull(local: Local, grad: Vector, scale: Vector, dead: Vector) -> Any:
+    """The largest |xᵢ·∂ᵢf|, and the leading coordinate among those with room to move."""
+    pulls = [abs(g * x) for g, x in zip(grad, local.x, strict=True)]
+    roomy = lambda pull, x, scale, dead: jnp.where(
+        dead | (scale > TOLERANCE**2 * abs(x)), pull, 0
+    )
+    return largest(pulls), local.top(jax.tree.map(roomy, pulls, local.x, scale, dead))
+
+
+def _size(local: Local, height: Any, scale: Vector, dead: Vector) -> Vector:
     """|x|; or near 0, the distance over which the loss changes by its height, up to 1."""
-    natural = jnp.where(dead | (height == 0), 1, jnp.minimum(jnp.sqrt(height) * scale, 1))
-    return jnp.where(held, 1, jnp.maximum(abs(x), natural))
+
+    def size(x: jax.Array, scale: jax.Array, dead: Any, held: Any) -> jax.Array:
+        natural = jnp.minimum(jnp.sqrt(height) * scale, 1)
+        natural = jnp.where(dead | (height == 0), 1, natural)
+        return jnp.where(held, 1, jnp.maximum(abs(x), natural))
+
+    return jax.tree.map(size, local.x, scale, dead, local.held)

@@ -28,7 +28,7 @@ class Outlooks(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    turns: jax.Array  # Whether the slope has turned far beyond a long step.
+    turns: jax.Array  # Whether the slope has turned far beyond the step, if that is long.
     inflects: jax.Array  # Whether the loss falls on where its curvature changes fast.
     tilt: jax.Array  # The fall along flat directions, over a parameter's size.
     fades: jax.Array  # Whether a tiny loss only shrinks as all parameters grow.
@@ -41,14 +41,21 @@ def outlooks(local: Local, found: Spectrum, value: Any, height: Any) -> Outlooks
     downhill = lambda x: lift(jnp.where(found.slope > 0, -x, x), found.directions)
     allowed = allowance(local, found.size, TOLERANCE)
     curvature = jnp.where(found.convex, found.curvature, np.inf)
-    step = lift(-found.slope / curvature, found.directions)
-    far = lambda step, allowed: jnp.where(abs(step) > allowed, _FAR * step, 0)
+    move = -found.slope / curvature
+    steps = [lift(x, found.directions) for x in (move, jnp.where(found.bent, move, 0))]
+
+    def far(step: Any, bent: Any, allowed: Any, x: Any) -> jax.Array:
+        """A curvature that is fading tells no size, so that part is held against x."""
+        long = (abs(step) > allowed) | (abs(bent) > TOLERANCE * abs(x))
+        return jnp.where(long, _FAR * step, 0)
+
+    beyond = jax.tree.map(far, *steps, allowed, local.x)
     home = lambda dead, x, noise: jnp.where(dead, noise / 10 - x, 0)
     homewards = jax.tree.map(home, found.dead, local.x, local.noise(0))
     aside, any_flat = downhill(flat), flat.any()
     tiny = (value > 0) & (value <= TOLERANCE**2 * height)
     return Outlooks(
-        beyond=Probe(jax.tree.map(far, step, allowed), extent(step, allowed) > 1),
+        beyond=Probe(beyond, extent(beyond, allowed) > 0),
         onwards=Probe(downhill(bent), bent.any()),
         left=Probe(aside, any_flat),
         right=Probe(combine((-1, aside)), any_flat),
@@ -86,5 +93,4 @@ def _strides(found: Spectrum) -> tuple[jax.Array, jax.Array]:
         count = jnp.maximum(jnp.sum(chosen, dtype=found.unit.dtype), 1)
         return jnp.where(chosen, _NEAR * found.unit / jnp.sqrt(count), 0)
 
-    bent = (found.first > 0) & (abs(found.curvature - found.first) > found.first / 10)
-    return strides(bent), strides(~bent & ~found.convex)
+    return strides(found.bent), strides(~found.bent & ~found.convex)

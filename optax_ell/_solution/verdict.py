@@ -1,6 +1,6 @@
 """Whether a point is a minimum, which a small gradient alone can't tell.
 
-Each check compares things that are measured at the point. docs/runs.md states them.
+Each check compares things that are measured at the point. docs/endings.md states them.
 """
 
 from typing import Any, NamedTuple
@@ -12,16 +12,29 @@ import optax
 
 from optax_ell._findings import Finding
 from optax_ell._numerics.box import Box
-from optax_ell._numerics.trees import all_true, dot, largest, widen_tree
+from optax_ell._numerics.trees import (
+    all_finite,
+    all_true,
+    dot,
+    largest,
+    widen_tree,
+)
 from optax_ell._solution.local import Local, Vector, lift
 from optax_ell._solution.newton import Newton, newton_model
 from optax_ell._solution.noise import Noise, jitters, measure_noise, real_curvature
 from optax_ell._solution.probes import take_probes
-from optax_ell._solution.spectrum import TOLERANCE, Spectrum, allowance, extent, spectrum
+from optax_ell._solution.spectrum import (
+    TOLERANCE,
+    Spectrum,
+    allowance,
+    extent,
+    spectrum,
+)
 from optax_ell._solution.surroundings import outlooks, survey
 
 _PRECISE = 1e-4  # In place of `TOLERANCE`, for a run that can afford it.
 _NEGLIGIBLE = 1e-7  # The share of the loss's height that such a run may leave to gain.
+_FUNNEL = 1e19  # Walls that have grown so much steeper would overflow in float32.
 
 
 class Verdict(NamedTuple):
@@ -29,12 +42,21 @@ class Verdict(NamedTuple):
     flat: jax.Array  # Whether some direction is not pinned down.
     culprit: jax.Array  # The coordinate that is most to blame for either.
     distance: jax.Array  # To the minimum. At 1 or less, the point is precise.
+    gain: jax.Array  # What Newton's step promises.
     at_noise: jax.Array  # Whether what is left of the gradient is rounding.
-    settled: jax.Array  # Whether the value can fall by no more than rounding.
+    endless: jax.Array  # Whether going on would only take a parameter further off.
+    step: optax.Updates  # Newton's, to go on with.
+    scale: Any  # Each entry's curvature to the power −1/2.
+    noise: jax.Array  # Of the value.
 
     @property
     def minimum(self) -> jax.Array:
         return self.finding == int(Finding.MINIMUM)
+
+
+def height_of(value: jax.Array, first_value: Any) -> jax.Array:
+    """The scale of a loss's values. One near 0 tells none, so the start's stands in."""
+    return abs(value) + jnp.fmin(abs(first_value), 1)
 
 
 def examine(
@@ -51,8 +73,7 @@ def examine(
     """
     local = Local(loss, params, point[0], box)
     (value, norm), (first_value, first_norm) = widen_tree((point, origin), local.dtype)
-    # The scale of the loss's values. A value near 0 tells none, so the start's stands in.
-    height = abs(value) + jnp.fmin(abs(first_value), 1)
+    height = height_of(value, first_value)
     found = spectrum(local, height)
     probes = jitters(local, found, value), outlooks(local, found, value, height)
     close, far = take_probes(local, found, probes)
@@ -64,8 +85,12 @@ def examine(
     gain = jnp.maximum(newton.gain - noise.value, 0)
     eps = float(jnp.finfo(point[0].dtype).eps)
     settled = gain <= 4 * eps * height
-    smooth = (newton.hidden <= TOLERANCE * height) & jnp.isfinite(noise.value)
-    endless = settled & ~newton.near & ~around.turns
+    edge, rough = ~all_finite(noise), ~(newton.hidden <= TOLERANCE * height)
+    pulled = found.pull[0] > TOLERANCE * height
+    steepening = _steepening(local, found, first_value - value, first_norm)
+    funnel = pulled & (steepening > _FUNNEL)
+    fading = jnp.any(found.bent & (newton.pinned | (found.first > TOLERANCE)))
+    runs_on = settled & (~newton.near | fading) & ~around.turns
     relative = lambda v: jax.tree.map(jnp.divide, v, newton.allowed)
     inward = dot(relative(newton.step), relative(local.x)) < 0
     concave = real_curvature(found, noise) < 0
@@ -74,12 +99,16 @@ def examine(
     # Where the Hessian is not finite, the gradient must also have all but vanished.
     vanished = norm <= 1e-5 * jnp.fmin(first_norm, 1)
     checks = [  # The first that applies is the finding.
+        (Finding.FALLS, pulled & (edge | ~found.finite | funnel)),
+        (Finding.EDGE, edge),
         (Finding.NO_HESSIAN, ~found.finite & ~vanished),
-        (Finding.ROUGH, ~smooth),
+        # Where a funnel's axis is not at 0, rounding ends the fall before any overflow.
+        (Finding.FALLS, rough & (steepening > 1 / TOLERANCE)),
+        (Finding.ROUGH, rough),
         (Finding.STEP, gain > TOLERANCE**2 * height),
         (Finding.RUNS_OFF, around.fades),
-        (Finding.PLATEAU, (endless & inward) | hillside),
-        (Finding.RUNS_OFF, endless),
+        (Finding.PLATEAU, (runs_on & inward) | hillside),
+        (Finding.RUNS_OFF, runs_on),
         (Finding.STEP, ~newton.near | (falls & (gain > 0))),
         (Finding.SADDLE, concave.any() | falls),
         (Finding.PLATEAU, ~all_true([~x for x in around.stranded]) & ~exact_fit),
@@ -96,9 +125,21 @@ def examine(
         flat=~(newton.pinned.all() & found.complete & found.finite),
         culprit=_culprit(local, found, noise, newton, finding, around.stranded),
         distance=jnp.where(landed, distance, np.inf),
+        gain=newton.gain,
         at_noise=(newton.gain <= 0) & landed,
-        settled=settled & found.finite,
+        endless=funnel | (settled & found.finite & (finding == int(Finding.RUNS_OFF))),
+        step=local.unflatten(newton.descent),
+        scale=local.per_entry(found.scale),
+        noise=noise.value,
     )
+
+
+def _steepening(
+    local: Local, found: Spectrum, fall: jax.Array, first_norm: jax.Array
+) -> jax.Array:
+    """The slope at the start's level up the steepest wall, over that on the way here."""
+    wall = jnp.sqrt(fall) * largest(local.free([1 / x for x in found.scale]))
+    return wall / jnp.fmax(first_norm, fall / largest([abs(x) for x in local.x]))
 
 
 def _has_landed(local: Local, step: Vector) -> jax.Array:
@@ -126,6 +167,4 @@ def _culprit(
     plateau = finding == int(Finding.PLATEAU)
     share = lambda move, allowed, out: jnp.where(out & plateau, np.inf, abs(move) / allowed)
     blame = jax.tree.map(share, lift(weights, found.directions), newton.allowed, stranded)
-    top = largest(blame)
-    number = lambda blame, i: jnp.where((blame == top) & (top > 0), i + 1, 0)
-    return largest(jax.tree.map(number, blame, local.numbers())).astype(jnp.int32) - 1
+    return jnp.where(finding == int(Finding.FALLS), found.pull[1], local.top(blame))

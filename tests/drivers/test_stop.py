@@ -29,7 +29,7 @@ def test_each_lane_stops_at_its_first_look_below_the_target_and_resumes(run):
     assert result.num_steps.tolist() == [0, 3, 6, 10]
     assert result.status.tolist() == [oe.Status.STOPPED] * 3 + [oe.Status.MAX_STEPS]
     assert not result.success.any() and not result.flat.any()
-    assert "`stop` ended the run" in result.message
+    assert "`stop` ended the run" in result.message and "with no `stop`" in result.message
     resumed = jax.vmap(lambda result: run(result, max_steps=2))(result)
     assert_trees_close(
         resumed.params, np.array([0.5, 3, 20, 1e6]) / 2.0 ** np.array([2, 5, 8, 12])
@@ -44,7 +44,9 @@ def test_the_default_call_stops_on_aux_and_is_not_reviewed():
     assert result.aux == result.params["a"] < 5 and result.grad_norm > 1e-3
 
 
-@pytest.mark.parametrize("stop", [1e-3, lambda it: it.value, lambda it: jnp.ones(2) > 0])
+@pytest.mark.parametrize(
+    "stop", [1e-3, lambda it: None, lambda it: it.value, lambda it: jnp.ones(2) > 0]
+)
 def test_what_is_no_test_is_refused(stop):
     with pytest.raises(TypeError, match="`stop` must"):
         deterministic(1.0, stop=stop)

@@ -49,7 +49,7 @@ def draw(seed):
         rows = np.eye(SIZE)
         rows[alone:, alone:] = np.linalg.qr(rng.normal(size=(SIZE - alone,) * 2))[0]
     if kind in ("flat", "unused"):
-        weights[0] = 0
+        weights[0] = rows[0] = 0
     if kind in ("held", "held root"):
         target[0] = lower[0] = 0
         start[0] = rng.uniform(0.01, 0.1)

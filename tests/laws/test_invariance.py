@@ -96,3 +96,13 @@ def test_as_a_lane(seeds, mode):
 def test_on_either_side_of_a_size_at_which_the_method_changes(seeds, extra, mode):
     for seed in seeds[: 4 * len(KINDS)]:
         check(seed, jitted(extra=extra, mode=mode)(draw(seed)))
+
+
+def test_in_any_units(seeds):
+    for seed in seeds:
+        # From 1e-9 to 1e6. Powers of two leave a start on a ridge exactly there.
+        units = np.float32(2.0 ** np.random.default_rng(seed).integers(-30, 21, SIZE))
+        ending = jitted()(draw(seed), far=np.inf, units=units)
+        if kind_of(seed) == "flat":  # Which derivative has the least norm depends on units.
+            ending = ending._replace(derivative=None)
+        check(seed, ending)

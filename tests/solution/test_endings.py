@@ -108,3 +108,57 @@ def test_separable_classes_run_off_unless_the_loss_is_a_hinge(dtype):
         result = fit(x, signs, np.arange(24) >= 6)
     assert result.success.tolist() == [False] * 6 + [True] * 18
     assert all("runs off" in lane(result, i).message for i in range(6))
+
+
+def test_a_decay_in_seconds_and_counts():
+    t, truth = np.linspace(0, 3e-8, 40), np.array([6e-9, 5e4, 200])
+    curve = lambda xp, p: p[1] * xp.exp(-t / p[0]) + p[2]
+    fun = lambda p: jnp.sum((curve(jnp, p) - curve(np, truth)) ** 2)
+    starts = truth * 2 ** np.random.default_rng(0).uniform(-1, 1, (32, 3))
+    result = jax.vmap(lambda p: oe.minimize(fun, p, bounds=(0, None)))(starts)
+    assert result.success.all()
+    np.testing.assert_allclose(result.params / truth[None], 1, rtol=1e-3)
+
+
+def test_a_trend_on_far_years_takes_the_step_that_it_sees_and_soon_ends():
+    rng, years = np.random.default_rng(0), np.arange(4000.0, 4050)
+    y = 5 + 0.03 * (years - 4025) + rng.normal(size=50)
+    fun = lambda p: jnp.sum((p[0] + p[1] * years - y) ** 2 / jnp.exp(2 * p[2]) / 2 + p[2])
+    record = lambda it: it.opt_state.num_trials
+    fit = lambda p: oe.minimize(fun, p, max_steps=200, record=record)
+    result = jax.vmap(fit)(rng.uniform(-2, 2, (100, 3)))
+    assert result.success.all() and np.median(result.num_steps) < 60
+    (slope, _), cover = np.polyfit(years, y, 1, cov=True)
+    np.testing.assert_allclose(result.params[:, 1], slope, atol=0.03 * cover[0, 0] ** 0.5)
+
+
+@pytest.mark.parametrize(
+    "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)]
+)
+def test_a_funnel_ends_early_and_names_its_scale(dtype):
+    def centred(p, y, axis):
+        prior = ((p["effects"] - axis) / jnp.exp(p["log_scale"])) ** 2 / 2 + p["log_scale"]
+        return jnp.sum((y - p["effects"]) ** 2 / 2 + prior)
+
+    fun = Counted(centred)
+    fit = jax.jit(lambda p, *args: oe.minimize(fun, p, args=args))
+    for axis in (0.0, 4.1):
+        y, before = np.random.default_rng(0).normal(axis, 0.3, 16), fun.runs
+        with jax.enable_x64(dtype == "float64"):
+            result = fit({"effects": np.ones(16), "log_scale": 0.0}, y, axis)
+        assert result.status == oe.Status.STALLED and fun.runs - before < 2000
+        assert "keeps falling as `params['log_scale']`" in result.message
+
+
+def test_a_wrong_gradient_is_suspected():
+    fun = jax.custom_jvp(lambda x: (x - 1) ** 2)
+    fun.defjvp(lambda x, t: (fun(*x), 2 * (x[0] - 3) * t[0]))
+    result = oe.minimize(fun, 1.0)
+    assert result.status == oe.Status.STALLED and "its gradient" in result.message
+
+
+def test_a_loss_with_only_forward_derivatives_is_sent_to_the_recipe():
+    halve = lambda x: jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
+    for options in ({}, {"optimizer": optax.sgd(1), "tol": 0}):
+        with pytest.raises(ValueError, match=r"`fun`.*custom_jvp.*docs/recipes\.md"):
+            oe.minimize(halve, 4.0, **options)

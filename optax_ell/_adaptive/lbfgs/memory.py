@@ -9,7 +9,14 @@ import optax
 
 from optax_ell._adaptive.secant import Pair
 from optax_ell._numerics.norm import norm_dtype
-from optax_ell._numerics.trees import combine, dot, multiply, tree_where, widen_tree
+from optax_ell._numerics.trees import (
+    combine,
+    dot,
+    largest,
+    multiply,
+    tree_where,
+    widen_tree,
+)
 
 
 class Memory(NamedTuple):
@@ -81,6 +88,13 @@ class Memory(NamedTuple):
         entry = lambda y: jnp.where(known & (y != 0), last.cosine / abs(y) ** 2, 1)
         diagonal = _bounded(jax.tree.map(entry, last.change))
         new = jnp.zeros_like(self.num_pairs), diagonal, jnp.where(known, last.length, 1)
+        return Memory(self.pairs, *tree_where(wanted, new, self[1:]))
+
+    def rescaled(self, wanted: jax.Array, scale: Any, norm: jax.Array) -> "Memory":
+        """Starts over if `wanted`, from the inverse Hessian `scale`², at this `norm`."""
+        middle = jnp.sqrt(largest(scale) / largest(jax.tree.map(jnp.reciprocal, scale)))
+        diagonal = _bounded(jax.tree.map(lambda x: (x / middle) ** 2, scale))
+        new = jnp.zeros_like(self.num_pairs), diagonal, norm * middle * middle
         return Memory(self.pairs, *tree_where(wanted, new, self[1:]))
 
 

@@ -134,7 +134,10 @@ def _update(
     stuck = (state.stalled == 1) & point.unchanged_since(state.lowest_grad_norm)
     enabled = point.usable & ~stuck
     drift = jnp.where(enabled & (state.ell_anchor > 0), point.norm / state.ell_anchor, 1)
-    state = state._replace(memory=state.memory.scaled(drift))
+    memory = state.memory.scaled(drift)
+    if point.advice is not None:
+        memory = memory.rescaled(point.advised & enabled, point.advice.scale, point.norm)
+    state = state._replace(memory=memory)
 
     step = point.free(state.memory.times(divide(point.updates, point.norm)))
     length = tree_norm(step).value

@@ -125,8 +125,24 @@ def as_loss(fun: Any, has_aux: bool) -> Loss:
     return loss
 
 
+@contextlib.contextmanager
+def explaining_forward_only() -> Iterator[None]:
+    """Adds the remedy to JAX's refusal to take reverse mode through a while loop."""
+    try:
+        yield
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" not in str(error):
+            raise
+        raise ValueError(
+            "`fun` has only forward-mode derivatives, as with a `lax.while_loop`. Give it "
+            "a `jax.custom_jvp` built on `jax.jacfwd`: see 'A loss with a while loop' in "
+            "docs/recipes.md."
+        ) from error
+
+
 def differentiate(loss: Loss, params: optax.Params, *args: Any) -> Evaluation:
-    (value, aux), grad = jax.value_and_grad(loss, has_aux=True)(params, *args)
+    with explaining_forward_only():
+        (value, aux), grad = jax.value_and_grad(loss, has_aux=True)(params, *args)
     return Evaluation(value, optax.tree.conj(grad), aux)
 
 

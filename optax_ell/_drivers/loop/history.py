@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_ell._drivers.door.settings import Settings
 from optax_ell._numerics.lanes import lazy_where
@@ -88,23 +89,28 @@ class History(NamedTuple):
 
 
 def _sample(settings: Settings, show: Show, point: Iterate, last: _Sample) -> _Sample:
-    record = best = score = stop = None
+    record = best = None
+    score: Any = None
+    stop: Any = None
     if not settings.watched:
         return last
     point = show(point)
     if settings.record is not None:
         record = jax.tree.map(jnp.asarray, settings.record(point))
     if settings.stop is not None:
-        stop = jnp.asarray(settings.stop(point))
-        if stop.ndim or stop.dtype != bool:
+        stop = settings.stop(point)
+        is_array = isinstance(stop, bool | np.generic | np.ndarray | jax.Array)
+        if not is_array or np.ndim(stop) or jnp.result_type(stop) != np.dtype(bool):
             raise TypeError(
                 "`stop` must return one bool, as `lambda it: it.value < 0.1` does; got "
-                f"{stop.dtype} of shape {stop.shape}."
+                f"{jax.typeof(stop) if is_array else repr(stop)}."
             )
+        stop = jnp.asarray(stop)
     if settings.best_by is not None:
-        best, score = point, jnp.asarray(settings.best_by(point))
-        if score.ndim:
-            raise ValueError(f"`best_by` must return a scalar, got shape {score.shape}.")
+        best, score = point, settings.best_by(point)
+        if score is None or jnp.asarray(score).ndim:
+            raise ValueError(f"`best_by` must return a scalar, got {score!r}.")
+        score = jnp.asarray(score)
         if last.score is not None:
             better = (score < last.score) | jnp.isnan(last.score)
             best, score = tree_where(better, (best, score), (last.best, last.score))

@@ -1,6 +1,6 @@
-"""When a deterministic run halts to have its point examined, and what follows."""
+"""What follows when a deterministic run has halted: accept its point, go on, or give up."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,87 +8,76 @@ import jax.numpy as jnp
 from optax_ell._drivers.door.problem import position
 from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.loop.step import Carry, final_status, inspect
+from optax_ell._drivers.loop.terms import FIRST_TOL, Terms
 from optax_ell._findings import Finding, Notes
+from optax_ell._interface import Advice
 from optax_ell._numerics.lanes import any_lane, own_lane
 from optax_ell._numerics.trees import tree_where
-from optax_ell._result import Iterate, Result, Status
-from optax_ell._solution.verdict import Verdict, examine
-
-MAX_REVIEWS = 12  # Before they are used up, a run is sent on to its very end.
-_FIRST_TOL, _FIRST_PATIENCE = 1e-5, 16
+from optax_ell._result import Iterate, Status
+from optax_ell._solution.spectrum import TOLERANCE
+from optax_ell._solution.verdict import Verdict, examine, height_of
 
 
-class Terms(NamedTuple):
-    """A lane is examined at a gradient norm of `tol`, or after `patience` idle steps."""
+def decide(
+    point: Iterate,
+    verdict: Verdict,
+    terms: Terms,
+    *,
+    searches: bool,
+    stalled: jax.Array,
+    last: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """When a run with no `tol` ends: whether to accept `point`, and whether to give up.
 
-    tol: jax.Array
-    patience: jax.Array
-    idle: jax.Array  # Steps since the value fell or the gradient norm halved.
-    value: jax.Array  # The lowest value, and
-    grad_norm: jax.Array  # the lowest norm, of the steps that were not idle.
-    origin: tuple[jax.Array, jax.Array]  # Both figures where the run began.
-    reviews: jax.Array
-    halted: jax.Array  # Whether the run would have gone on, but for a review.
-    open: jax.Array  # Whether the end of the run is yet to be reviewed.
-    notes: jax.Array
+    Args:
+        point: Where the run has halted.
+        verdict: What kind of point that is.
+        terms: As the review before this one left them.
+        searches: Whether the optimizer has a line search.
+        stalled: Whether it no longer moves.
+        last: Whether the run can't go on in any case.
+    """
+    # A search is spent once it is no lower, and has no less to gain, than at any review.
+    gained = (point.value < terms.best_value) | (verdict.gain < terms.best_gain)
+    spent = (point.grad_norm == 0) | (searches & ~gained) | (stalled & last)
 
+    # Digits cost a search few steps, so it is asked for a precise point. They may pin down
+    # what looks flat, so there the value must be steady too.
+    precise, small = verdict.distance <= 1, point.grad_norm <= terms.tol
+    floor = jnp.finfo(point.value.dtype).eps ** 2 * height_of(point.value, terms.origin[0])
+    steady = terms.best_value - point.value <= TOLERANCE * abs(point.value) + floor
+    as_asked = precise & (~verdict.flat | steady) if searches else small
+    enough = as_asked | verdict.at_noise | spent | (last & (precise | small))
 
-class _Occasion(NamedTuple):
-    """Why a lane is being examined. Several may hold."""
-
-    small: jax.Array  # Its gradient is.
-    idle: jax.Array
-    stalled: jax.Array
-    last: jax.Array  # The run has ended by itself.
+    as_before = verdict.finding == Notes.decode(terms.notes).finding
+    return verdict.minimum & enough, spent | (verdict.endless & as_before)
 
 
 class Review:
-    """Watches the steps of a run, and judges the points at which it stops.
+    """Judges the points at which a run stops. If it has nothing to do, `terms` is None.
 
-    With a `tol`, only a line search's figures are checked. If there are none, or the run is
-    stochastic, there is no review and `terms` is None.
+    Attributes:
+        examines: Whether the run must end at a minimum, having no `tol`.
+        advises: Whether it then goes on with Newton's step. Only our own search takes that.
+        doubts: Whether the run takes a line search's word for its figures.
     """
 
-    def __init__(self, objective: Objective, start: Any, point: Iterate) -> None:
-        self.objective, self.start = objective, start
+    def __init__(self, objective: Objective, point: Iterate) -> None:
+        self.objective = objective
         self.examines = objective.tol is None and not objective.stochastic
+        self.advises = self.examines and objective.certain
         self.doubts = not objective.certain and objective.stored(point) is not None
 
-    def begin(self, carry: Carry) -> tuple[Carry, Any]:
-        if not (self.examines or self.doubts):
-            return carry, None
-        value, norm = jax.lax.stop_gradient((carry.good.value, carry.good.grad_norm))
-        zero, finite = jnp.int32(0), carry.status != int(Status.NON_FINITE)
-        tol = jnp.full_like(norm, _FIRST_TOL)
-        origin, patience = (value, norm), zero + _FIRST_PATIENCE
-        if isinstance(self.start, Result):
-            origin = self.start.trace.value[0], self.start.trace.grad_norm[0]
-        terms = Terms(
-            tol, patience, zero, value, norm, origin, zero, zero > 0, finite, zero
-        )
+    def begin(self, carry: Carry, start: Any) -> tuple[Carry, Terms | None]:
+        if self.advises:
+            carry = carry._replace(advice=Advice.none(carry.good.params))
+        terms = Terms.first(carry, start) if self.examines or self.doubts else None
         return self.watch(carry, terms, jnp.zeros((), bool))
 
-    def watch(self, carry: Carry, terms: Terms, stepped: jax.Array) -> tuple[Carry, Terms]:
-        """Halts a lane whose gradient is small, or which has long made no progress."""
-        if not self.examines:
-            return carry, terms
-        value, norm = jax.lax.stop_gradient((carry.good.value, carry.good.grad_norm))
-        rounding = 8 * jnp.finfo(value.dtype).eps * abs(terms.value)
-        fell, halved = value < terms.value - rounding, norm < terms.grad_norm / 2
-        # A line search lets f rise only within its noise, where each step is dear.
-        noisy = (value > terms.value + rounding) & self.objective.searches
-        idle = terms.idle + jnp.where(noisy, 4, 1) * stepped.astype(jnp.int32)
-        terms = terms._replace(
-            idle=jnp.where(fell | halved, 0, idle),
-            value=jnp.where(fell, value, terms.value),
-            grad_norm=jnp.where(fell | halved, norm, terms.grad_norm),
-        )
-        due = (norm <= terms.tol) | (terms.idle >= terms.patience)
-        due &= carry.status == int(Status.MAX_STEPS)  # Not amid a failed step.
-        halted = terms.halted | (carry.running & due)
-        return carry._replace(running=carry.running & ~due), terms._replace(halted=halted)
+    def watch(self, carry: Carry, terms: Any, stepped: jax.Array) -> tuple[Carry, Any]:
+        return terms.watch(carry, stepped) if self.examines else (carry, terms)
 
-    def __call__(self, carry: Carry, terms: Terms, end: jax.Array) -> tuple[Carry, Terms]:
+    def __call__(self, carry: Carry, terms: Any, end: jax.Array) -> tuple[Carry, Any]:
         """Closes or reopens each lane that has stopped."""
         if terms is None:
             return carry, terms
@@ -100,7 +89,7 @@ class Review:
             if self.doubts:
                 new, reopen = self._refresh(new)
             if self.examines:
-                new, its_terms, go_on = self._examine(new, terms)
+                new, its_terms, go_on = self._examine(new, terms, steps_left)
                 reopen = (reopen & (new.status != int(Status.CONVERGED))) | go_on
             status = jnp.where(reopen, int(Status.MAX_STEPS), new.status)
             new = new._replace(head=new.good, status=status, running=reopen & steps_left)
@@ -108,6 +97,45 @@ class Review:
             return tree_where(own_lane(waiting), (new, its_terms), (carry, terms))
 
         return jax.lax.cond(any_lane(waiting), review, lambda: (carry, terms))
+
+    def _examine(
+        self, carry: Carry, terms: Terms, steps_left: jax.Array
+    ) -> tuple[Carry, Terms, jax.Array]:
+        """Sets the status and the notes as `decide` says; and whether the run goes on."""
+        objective, point = self.objective, jax.lax.stop_gradient(carry.good)
+        verdict, searches = self._verdict(point, terms), objective.searches
+
+        undecided = terms.halted & (carry.status == int(Status.MAX_STEPS))
+        status = jnp.where(undecided, carry.status, final_status(objective, carry))
+        stalled = status == int(Status.STALLED)
+        last = ~(undecided | (self.advises & stalled & steps_left))
+        accept, give_up = decide(
+            point, verdict, terms, searches=searches, stalled=stalled, last=last
+        )
+        judged = stalled | (status == int(Status.MAX_STEPS))  # Other endings stand.
+        status = jnp.where(judged & give_up, int(Status.STALLED), status)
+        status = jnp.where(judged & accept, int(Status.CONVERGED), status)
+
+        carry = carry._replace(status=status)
+        if self.advises:
+            step, scale = map(objective.packing.pack, (verdict.step, verdict.scale))
+            advice = Advice(jnp.ones((), bool), step, scale, verdict.noise)
+            carry = carry._replace(advice=advice)
+        terms = terms.after(point, verdict, advised=self.advises, in_scan=not searches)
+        notes = jnp.where(judged, _notes(point, verdict, accept).encode(), 0)
+        return carry, terms._replace(notes=notes), ~last & ~accept & ~give_up
+
+    def _verdict(self, point: Iterate, terms: Terms) -> Verdict:
+        objective = self.objective
+        params = position(objective.packing.unpack(point.params))
+        loss, box = jax.lax.stop_gradient((objective.loss, objective.unpacked_box))
+        origin = jax.lax.stop_gradient(terms.origin)
+        verdict = examine(loss, params, box, (point.value, point.grad_norm), origin)
+        # A loss that was running off and has underflowed would now look flat.
+        before = Notes.decode(terms.notes)
+        lost = (before.finding == int(Finding.RUNS_OFF)) & (point.value == 0)
+        stands = verdict._replace(finding=before.finding, culprit=before.culprit)
+        return jax.lax.stop_gradient(tree_where(lost, stands, verdict))
 
     def _refresh(self, carry: Carry) -> tuple[Carry, jax.Array]:
         """Evaluates the last point anew; and whether the run stopped on false figures."""
@@ -124,75 +152,9 @@ class Review:
         new = carry._replace(grad=evaluation.grad, good=point, status=status)
         return new._replace(trusting=trusting), reopen
 
-    def _examine(self, carry: Carry, terms: Terms) -> tuple[Carry, Terms, jax.Array]:
-        """Grants success to a minimum; and whether the run should go on instead."""
-        objective, point = self.objective, carry.good
-        params = position(objective.packing.unpack(point.params))
-        inputs = (
-            objective.loss,
-            params,
-            objective.unpacked_box,
-            (point.value, point.grad_norm),
-        )
-        verdict = examine(*jax.lax.stop_gradient((*inputs, terms.origin)))
-        verdict, norm = jax.lax.stop_gradient((verdict, point.grad_norm))
 
-        # A loss that was running off and has underflowed would now look flat.
-        before = Notes.decode(terms.notes)
-        lost = (before.finding == int(Finding.RUNS_OFF)) & (point.value == 0)
-        stands = verdict._replace(finding=before.finding, culprit=before.culprit)
-        verdict = tree_where(lost, stands, verdict)
-
-        undecided = terms.halted & (carry.status == int(Status.MAX_STEPS))
-        status = jnp.where(undecided, carry.status, final_status(objective, carry))
-        judged = (status == int(Status.MAX_STEPS)) | (status == int(Status.STALLED))
-        why = _Occasion(
-            small=norm <= terms.tol,
-            idle=terms.idle >= terms.patience,
-            stalled=(status == int(Status.STALLED)) | (norm == 0),
-            last=~undecided,
-        )
-        success = judged & verdict.minimum & self._precise_enough(verdict, terms, why)
-        over = judged & self._hopeless(verdict, terms, why)
-        status = jnp.where(over, int(Status.STALLED), status)
-        status = jnp.where(success, int(Status.CONVERGED), status)
-
-        finding = jnp.where(
-            success & ~why.small, int(Finding.NOISY_MINIMUM), verdict.finding
-        )
-        finding = jnp.where(verdict.minimum & ~success, int(Finding.STEP), finding)
-        notes = Notes(finding, success & verdict.flat, culprit=verdict.culprit).encode()
-        terms = _stricter(terms, norm, verdict)._replace(notes=jnp.where(judged, notes, 0))
-        return carry._replace(status=status), terms, undecided & ~success & ~over
-
-    def _precise_enough(self, verdict: Verdict, terms: Terms, why: _Occasion) -> jax.Array:
-        """Whether a minimum has all the digits that are worth asking for."""
-        precise = verdict.distance <= 1
-        final = why.stalled | verdict.at_noise | (precise & why.last)
-        if not self.objective.searches:
-            return final | why.small
-        # More digits cost a line search few steps, and may pin down what looks flat.
-        sure = ~verdict.flat | (terms.reviews >= 2)
-        return final | why.idle | (precise & sure) | (why.small & why.last)
-
-    def _hopeless(self, verdict: Verdict, terms: Terms, why: _Occasion) -> jax.Array:
-        """Whether there is no use in going on from a point that is no minimum."""
-        runs_off = lambda finding: finding == int(Finding.RUNS_OFF)
-        runs_off_again = runs_off(verdict.finding) & runs_off(
-            Notes.decode(terms.notes).finding
-        )
-        idle_again = why.idle & (terms.patience > _FIRST_PATIENCE) & self.objective.searches
-        return why.stalled | (verdict.settled & (runs_off_again | idle_again))
-
-
-def _stricter(terms: Terms, norm: jax.Array, verdict: Verdict) -> Terms:
-    """Asks for the gradient of a precise minimum, or waits four times as long."""
-    share = jnp.clip(0.1 / verdict.distance, 1e-4, 1e-2)
-    tol = jnp.where(norm <= terms.tol, norm * share, terms.tol)
-    patience = jnp.where(terms.idle >= terms.patience, 4, 1) * terms.patience
-    last = terms.reviews + 3 >= MAX_REVIEWS
-    return terms._replace(
-        tol=jnp.where(last, 0, tol),
-        patience=jnp.where(last, 2**30, patience),
-        reviews=terms.reviews + 1,
-    )
+def _notes(point: Iterate, verdict: Verdict, accept: jax.Array) -> Notes:
+    noisy = (point.grad_norm > FIRST_TOL) & (verdict.at_noise | (verdict.distance > 1))
+    finding = jnp.where(accept & noisy, int(Finding.NOISY_MINIMUM), verdict.finding)
+    finding = jnp.where(verdict.minimum & ~accept, int(Finding.STEP), finding)
+    return Notes(finding, accept & verdict.flat, culprit=verdict.culprit)

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 
 from optax_ell._drivers.loop.objective import Objective
-from optax_ell._drivers.loop.review import MAX_REVIEWS
 from optax_ell._drivers.loop.stages import Run, State
 from optax_ell._drivers.loop.step import OVERTIME
+from optax_ell._drivers.loop.terms import MAX_REVIEWS
 from optax_ell._interface import NO_REVERSE_MODE
 from optax_ell._numerics.checks import is_eager
 from optax_ell._numerics.forward_only import forward_only

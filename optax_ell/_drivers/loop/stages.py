@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from optax_ell._drivers.loop.history import History
 from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.loop.progress import ProgressBar
-from optax_ell._drivers.loop.review import Review, Terms
+from optax_ell._drivers.loop.review import Review
 from optax_ell._drivers.loop.step import Carry, begin, final_status, step
+from optax_ell._drivers.loop.terms import Terms
 from optax_ell._findings import Finding, Notes
 from optax_ell._numerics.checks import is_eager
 from optax_ell._numerics.lanes import share_mesh
@@ -33,8 +34,8 @@ class Run:
         history = History.begin(settings, objective.show, carry.good, start, group)
         self.objective, self.end = objective, carry.good.num_steps + settings.max_steps
         self.bar = ProgressBar(settings.max_steps) if settings.progress else None
-        self.review = Review(objective, start, carry.good)
-        carry, terms = self.review.begin(_heed(carry, history))
+        self.review = Review(objective, carry.good)
+        carry, terms = self.review.begin(_heed(carry, history), start)
         self._first = share_mesh(State(carry, history, terms))
         self.step = self._step if is_eager() else jax.jit(self._step)  # Traced once.
 

@@ -10,7 +10,7 @@ from optax_ell._drivers.door.problem import Evaluation, each_position, position
 from optax_ell._drivers.door.settings import params_of
 from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.loop.optimizer import call_update
-from optax_ell._interface import DriverLoss
+from optax_ell._interface import Advice, DriverLoss
 from optax_ell._numerics.lanes import lazy_where, own_lane
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import (
@@ -37,6 +37,7 @@ class Carry(NamedTuple):
     status: jax.Array  # What the run would report if it ended now: mostly MAX_STEPS.
     running: jax.Array
     trusting: jax.Array  # Whether to take a line search's word for an evaluation.
+    advice: Advice | None = None
 
 
 def begin(objective: Objective, start: Any) -> Carry:
@@ -91,7 +92,9 @@ def step(objective: Objective, end: jax.Array, carry: Carry) -> Carry:
     status, grad = jnp.where(active, status, carry.status), evaluation.grad
     if objective.searches:  # Otherwise a stopped lane has evaluated its own point again.
         grad = tree_where(active, grad, carry.grad)
-    return Carry(head, grad, order, good, pauses, status, active & running, carry.trusting)
+    advice = carry.advice and carry.advice._replace(given=jnp.zeros((), bool))
+    running &= active
+    return Carry(head, grad, order, good, pauses, status, running, carry.trusting, advice)
 
 
 def inspect(
@@ -137,7 +140,7 @@ def _update(objective: Objective, carry: Carry, active: Any) -> Any:
         spoil = 0 * jax.lax.stop_gradient(head.value)
         spoil = jnp.where(jnp.isfinite(head.grad_norm), spoil, 0)
         show = lambda g: jnp.where(active, g + spoil.astype(g.dtype), 0)
-        grad, loss = jax.tree.map(show, carry.grad), DriverLoss(value_fn, box)
+        grad, loss = jax.tree.map(show, carry.grad), DriverLoss(value_fn, box, carry.advice)
         updates, opt_state = call_update(objective.settings.optimizer, head, grad, loss)
         params = optax.apply_updates(head.params, updates)
         if box is not None:

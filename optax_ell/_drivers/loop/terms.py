@@ -1,0 +1,120 @@
+"""When a deterministic run halts to have its point reviewed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_ell._drivers.loop.step import Carry
+from optax_ell._numerics.trees import all_true
+from optax_ell._result import Iterate, Result, Status
+from optax_ell._solution.krylov import MAX_PRODUCTS
+from optax_ell._solution.spectrum import WHOLE
+from optax_ell._solution.verdict import Verdict, height_of
+
+MAX_REVIEWS = 12  # In a scan. Before they are used up, a run is sent on to its very end.
+FIRST_TOL = 1e-5
+
+
+class Terms(NamedTuple):
+    """A lane halts at a gradient norm of `tol`, or after `patience` idle steps.
+
+    One that takes advice has less patience, since Newton's step can finish it.
+    """
+
+    tol: jax.Array
+    patience: jax.Array
+    idle: jax.Array  # Steps since the value fell or, with no advice, the norm halved.
+    value: jax.Array  # The lowest value, and
+    grad_norm: jax.Array  # the lowest norm, of the steps that were not idle.
+    origin: tuple[jax.Array, jax.Array]  # Both figures where the run began.
+    best_value: jax.Array  # The lowest value, and
+    best_gain: jax.Array  # the least gain from Newton's step, that a review has found.
+    reviewed_at: jax.Array
+    reviews: jax.Array
+    halted: jax.Array  # Whether the run would have gone on, but for a review.
+    open: jax.Array  # Whether the end of the run is yet to be reviewed.
+    notes: jax.Array
+
+    @classmethod
+    def first(cls, carry: Carry, start: Any) -> "Terms":
+        value, norm = jax.lax.stop_gradient((carry.good.value, carry.good.grad_norm))
+        origin, idle = (value, norm), jnp.int32(0)
+        if isinstance(start, Result):
+            origin = start.trace.value[0], start.trace.grad_norm[0]
+        elif carry.advice is not None:  # Unlike units are best learned before any step.
+            idle += _is_lopsided(carry.grad, norm).astype(np.int32)
+        return cls(
+            tol=jnp.full_like(norm, FIRST_TOL),
+            patience=jnp.int32(16 if carry.advice is None else 1),
+            idle=idle,
+            value=value,
+            grad_norm=norm,
+            origin=origin,
+            best_value=jnp.full_like(value, np.inf),
+            best_gain=jnp.full_like(norm, np.inf),
+            reviewed_at=carry.good.num_steps,
+            reviews=jnp.int32(0),
+            halted=jnp.zeros((), bool),
+            open=carry.status != int(Status.NON_FINITE),
+            notes=jnp.int32(0),
+        )
+
+    def watch(self, carry: Carry, stepped: jax.Array) -> tuple[Carry, "Terms"]:
+        """Takes note of a step, and halts the lanes that are due."""
+        value, norm = jax.lax.stop_gradient((carry.good.value, carry.good.grad_norm))
+        advised = carry.advice is not None
+        height = height_of(self.value, self.origin[0]) if advised else abs(self.value)
+        fell = value < self.value - 8 * jnp.finfo(value.dtype).eps * height
+        busy = fell if advised else fell | (norm < self.grad_norm / 2)
+        idle = jnp.where(busy, 0, self.idle + stepped.astype(np.int32))
+        due = (norm <= self.tol) | (idle >= self.patience)
+        if advised:  # Newton's step also helps a search that has failed, or crawls.
+            due |= stepped & (carry.pauses.current > 0)
+            due |= carry.good.num_steps - self.reviewed_at >= 2 * _review_cost(carry.grad)
+        due &= carry.status == int(Status.MAX_STEPS)  # Not amid a failed step.
+        return carry._replace(running=carry.running & ~due), self._replace(
+            idle=idle,
+            value=jnp.where(fell, value, self.value),
+            grad_norm=jnp.where(busy, norm, self.grad_norm),
+            halted=self.halted | (carry.running & due),
+        )
+
+    def after(
+        self, point: Iterate, verdict: Verdict, *, advised: bool, in_scan: bool
+    ) -> "Terms":
+        """After a review: ask for the gradient of a precise minimum, or wait longer."""
+        share = jnp.clip(0.1 / verdict.distance, 1e-4, 1e-2)
+        tol = jnp.where(point.grad_norm <= self.tol, point.grad_norm * share, self.tol)
+        longer = jnp.where(self.idle >= self.patience, 2 if advised else 4, 1)
+        patience, idle = longer * self.patience, self.idle
+        if advised:  # From near an isolated minimum, Newton's step should be the last.
+            idle = jnp.where(verdict.minimum & ~verdict.flat, patience, 0)
+        no_more = in_scan & (self.reviews + 3 >= MAX_REVIEWS)
+        return self._replace(
+            tol=jnp.where(no_more, 0, tol),
+            patience=jnp.where(no_more, 2**30, patience),
+            idle=idle,
+            best_value=jnp.fmin(self.best_value, point.value),
+            best_gain=jnp.fmin(self.best_gain, verdict.gain),
+            reviewed_at=point.num_steps,
+            reviews=self.reviews + 1,
+        )
+
+
+def _count(tree: Any) -> int:
+    return sum(x.size for x in jax.tree.leaves(tree))
+
+
+def _review_cost(grad: Any) -> int:
+    """About how many gradients and products with the Hessian a review takes."""
+    return 8 + 2 * (_count(grad) if _count(grad) <= WHOLE else MAX_PRODUCTS)
+
+
+def _is_lopsided(grad: Any, norm: jax.Array) -> jax.Array:
+    """Whether a step along `grad` would all but ignore an entry that has a slope."""
+    if _count(grad) > WHOLE:  # Some are then small by chance, and a review is dear.
+        return jnp.zeros((), bool)
+    heard = lambda g: (g == 0) | (abs(g).astype(norm.dtype) >= norm / 1000)
+    return ~all_true(jax.tree.map(heard, grad))
