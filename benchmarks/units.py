@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import optax_ell as oe
@@ -17,6 +18,26 @@ from benchmarks.outcomes import SUBSTANTIAL, Judge, assess
 
 INSTANCES = 16
 NEAR = 0.01  # In standard errors: the answer has been reached.
+
+
+def garch(z: jax.Array, returns: jax.Array) -> jax.Array:
+    """GARCH(1, 1), in the log of its level and the logits of its two weights."""
+    level, (_, news, memory) = jnp.exp(z[0]), jax.nn.softmax(jnp.r_[0, z[1:]])
+    step = lambda variance, r: (level + news * r**2 + memory * variance, variance)
+    variances = jax.lax.scan(step, returns.var(), returns)[1]
+    return jnp.sum(returns**2 / variances + jnp.log(variances)) / 2
+
+
+def draw_garch(rng: np.random.Generator, _: int) -> Instance:
+    returns, variance = rng.normal(size=1000), 1.0
+    for i in range(1000):
+        returns[i] *= variance**0.5
+        variance = 0.1 + 0.2 * returns[i] ** 2 + 0.7 * variance
+    return Instance(rng.uniform(-2, 2, 3), np.log([0.1, 2, 7]), (returns,))
+
+
+KINDS = {half: [k for k in kinds if k.well_posed] for half, kinds in HALVES.items()}
+KINDS["GARCH"] = [Kind("GARCH", garch, draw_garch)]
 
 
 class Fit(NamedTuple):
@@ -88,18 +109,20 @@ class Score(NamedTuple):
     false: bool  # A success elsewhere.
     evaluations: int
     overrun: float  # The optimizer's own, over the ones that reached the answer.
+    total_overrun: float  # The same with the reviews'.
 
 
 def score(judge: Judge, instance: Instance, units: np.ndarray, fit: Fit) -> Score:
     path = fit.path / units
     _, correct, _, gain = assess(judge, instance, path[-1])
     false = fit.success and (gain > SUBSTANTIAL if fit.flat else not correct)
-    overrun = np.nan
+    needed = np.nan
     if correct and len(path) > 1:
         best, _, errors = judge.polish(path[-1], instance)
         reached = np.all(np.abs(path - best) <= NEAR * errors, axis=1)
-        overrun = fit.costs[-1] / fit.costs[reached.argmax()] if reached.any() else np.nan
-    return Score(bool(fit.success and correct), bool(false), fit.evaluations, overrun)
+        needed = fit.costs[reached.argmax()] if reached.any() else np.nan
+    overruns = fit.costs[-1] / needed, fit.evaluations / needed
+    return Score(bool(fit.success and correct), bool(false), fit.evaluations, *overruns)
 
 
 def scores(judge: Judge, fitter: Fitter, scaled: bool) -> Iterator[Score]:
@@ -112,15 +135,15 @@ def scores(judge: Judge, fitter: Fitter, scaled: bool) -> Iterator[Score]:
 
 
 def summary(runs: list[Score]) -> list[Any]:
-    right, false, costs, overruns = map(np.array, zip(*runs, strict=True))
-    known = overruns[~np.isnan(overruns)]
-    overrun = float(np.median(known)) if known.size else ""
-    return [right.sum(), false.sum(), int(np.median(costs)), int(costs.mean()), overrun]
+    right, false, costs, *overruns = map(np.array, zip(*runs, strict=True))
+    median = lambda x: float(np.nanmedian(x)) if np.isfinite(x).any() else ""
+    spent = int(np.median(costs)), int(costs.mean())
+    return [right.sum(), false.sum(), *spent, *map(median, overruns)]
 
 
 def report(half: str, fitters: Any = (default_call, minuit)) -> None:
-    judges = [Judge(kind) for kind in HALVES[half] if kind.well_posed]
-    columns = ["right", "false", "evaluations: median", "mean", "over those needed"]
+    judges = [Judge(kind) for kind in KINDS[half]]
+    columns = ["right", "false", "evaluations: median", "mean", "overrun", "with reviews"]
     header = ["Kind", *(f"{u} {c}" for u in ("natural", "scaled") for c in columns)]
 
     def rows(make: Callable[[Kind], Fitter]) -> Iterator[list[Any]]:
@@ -133,9 +156,9 @@ def report(half: str, fitters: Any = (default_call, minuit)) -> None:
         yield [f"all {len(natural)}", *summary(natural), *summary(scaled)]
 
     for make in fitters:
-        table(f"Units, {half} half: {make.__name__}", header, rows(make))
+        table(f"Units, {half}: {make.__name__}", header, rows(make))
 
 
 def main() -> None:
-    for half in HALVES:
+    for half in KINDS:
         report(half)

@@ -106,57 +106,55 @@ def regression() -> dict[str, tuple[oe.Result, float, float]]:
     return fits
 
 
-def raw_features() -> tuple[dict[str, tuple[oe.Result, float, float]], Any]:
-    """Returns each fit, its evaluations, and its error in standard errors; and a plot."""
+def raw_features() -> tuple[oe.Result, float, dict[str, float], Any]:
+    """The default fit and its error in standard errors; a race's evaluations and plot."""
     table = sm.datasets.randhie.load_pandas()
     x, y = data = sm.add_constant(table.exog.to_numpy()), table.endog.to_numpy(float)
     model = sm.Poisson(y, x)
     reference = model.fit(disp=False)
     print("\nThe same data with raw features, in float32, from β = 0")
-    print("Evaluations are counted until the loss is within 1e-6 of statsmodels'.\n")
+    fit = oe.minimize(poisson_loss, np.zeros(10), args=(data,))
+    error = np.max(np.abs(fit.params - reference.params) / reference.bse)
     print(
-        f"{'':18}{'status':11}{'evaluations':>12}{'log-likelihood':>17}{'error/s.e.':>12}"
+        f"minimize(f, x0): {fit}\n  It is {error:.0e} standard errors from statsmodels.\n"
     )
-    fits, (_, ax) = {}, plt.subplots(figsize=(6.4, 3.6), layout="constrained")
+
+    print("Evaluations until the loss is within 1e-6 of statsmodels'")
+    needed, (_, ax) = {}, plt.subplots(figsize=(6.4, 3.6), layout="constrained")
     for name, (optimizer, field) in {
-        "minimize(f, x0)": (None, "num_trials"),
+        "ell_lbfgs": (oe.ell_lbfgs(), "num_trials"),
         "optax.lbfgs": (optax.lbfgs(), "num_linesearch_steps"),
         "Adam, rate 0.03": (optax.adam(0.03), None),
     }.items():
-        record = lambda it, f=field: (
-            it.params,
-            optax.tree.get(it.opt_state, f) if f else 1,
-        )
+        cost = lambda state, f=field: optax.tree.get(state, f) if f else 1
         result = oe.minimize(
             poisson_loss,
             np.zeros(10),
             optimizer,
             max_steps=500,
+            tol=1e-4,  # With a `tol` there is no review, and so no help from a Hessian.
             args=(data,),
-            record=record,
+            record=lambda it, cost=cost: (it.params, cost(it.opt_state)),
         )
         path, trials = (
             np.asarray(a, float)[: result.num_steps + 1] for a in result.trace.records
         )
         gaps = np.array([reference.llf - model.loglike(beta) for beta in path]) / len(y)
         spent = 1 + np.cumsum(trials) - trials[0]
-        needed = spent[gaps <= 1e-6].min(initial=np.inf)
-        error = np.max(np.abs(path[-1] - reference.params) / reference.bse)
-        status, likelihood = oe.Status(int(result.status)).name, model.loglike(path[-1])
-        print(f"{name:18}{status:11}{needed:12.0f}{likelihood:17.4f}{error:12.1e}")
+        needed[name] = spent[gaps <= 1e-6].min(initial=np.inf)
+        print(f"{name:18}{needed[name]:6.0f}")
         ax.semilogy(spent, gaps, label=name)
-        fits[name] = result, needed, error
-    print(f"{'statsmodels':41}{reference.llf:17.4f}\n")
+    print()
     ax.set(
         title="Poisson regression on raw randhie, float32", ylim=(1e-8, 3), xlim=(0, 300)
     )
     ax.set(xlabel="evaluations of the loss and its gradient", ylabel="f − f*")
     ax.legend()
-    return fits, ax
+    return fit, error, needed, ax
 
 
 if __name__ == "__main__":
     with jax.enable_x64(True):
         reference_runs()
         regression()
-    save(raw_features()[1], "randhie.png")
+    save(raw_features()[-1], "randhie.png")

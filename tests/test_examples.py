@@ -56,11 +56,10 @@ def test_the_poisson_regression_agrees_with_statsmodels(x64):
 
 
 def test_one_call_fits_raw_features_in_float32():
-    fits, _ = demo.raw_features()
-    result, evaluations, error = fits["minimize(f, x0)"]
+    result, error, evaluations, _ = demo.raw_features()
     assert result.success and result.params.dtype == "float32"
     assert error < 1e-2
-    assert evaluations < fits["optax.lbfgs"][1]
+    assert evaluations["ell_lbfgs"] < evaluations["optax.lbfgs"]
 
 
 @pytest.mark.slow

@@ -1,6 +1,9 @@
 """A repeated call compiles nothing, and is never stale."""
 
 import dataclasses
+import os
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -128,3 +131,20 @@ def test_the_cache_is_bounded(compilations, monkeypatch):
     for factor in (2, 3, 2, 4, 2, 3):
         assert compiled.call_compiled(lambda x, c=factor: c * x, jnp.ones(())) == factor
     assert (len(compilations), len(compiled._programs)) == (4, 2)
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_the_run_in_the_persistent_cache(tmp_path):
+    program = """
+import jax, optax_ell as oe
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+print(round(float(oe.minimize(lambda x: (x - 3) ** 2, 0.0).params), 3))
+"""
+    env = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"  # On a fast machine too.
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", program], env=env, text=True)
+        for _ in range(2)
+    )
+    assert "cache_hits" not in first and "cache_hits" in second
+    assert first.split()[-1] == second.split()[-1] == "3.0"

@@ -160,5 +160,5 @@ def test_a_wrong_gradient_is_suspected():
 def test_a_loss_with_only_forward_derivatives_is_sent_to_the_recipe():
     halve = lambda x: jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
     for options in ({}, {"optimizer": optax.sgd(1), "tol": 0}):
-        with pytest.raises(ValueError, match=r"`fun`.*custom_jvp.*docs/recipes\.md"):
+        with pytest.raises(ValueError, match=r"`fun`.*custom_jvp.*docs/derivatives\.md"):
             oe.minimize(halve, 4.0, **options)

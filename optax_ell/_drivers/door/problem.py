@@ -136,7 +136,7 @@ def explaining_forward_only() -> Iterator[None]:
         raise ValueError(
             "`fun` has only forward-mode derivatives, as with a `lax.while_loop`. Give it "
             "a `jax.custom_jvp` built on `jax.jacfwd`: see 'A loss with a while loop' in "
-            "docs/recipes.md."
+            "docs/derivatives.md."
         ) from error
 
 
