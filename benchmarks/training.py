@@ -13,6 +13,7 @@ from scipy.stats import median_abs_deviation, rankdata
 import optax_ell as oe
 from benchmarks.held_out import held_out_tasks
 from benchmarks.measure import table
+from benchmarks.steep_starts import steep_tasks
 from benchmarks.tasks import Task, design_tasks
 
 SEEDS, MORE_SEEDS = 5, 20
@@ -135,4 +136,5 @@ def report(title: str, tasks: list[Task], first_seed: int) -> None:
 
 def main() -> None:
     report("Design tasks", design_tasks(), 0)
+    report("Steep starts", steep_tasks(), 0)
     report("Held-out tasks", held_out_tasks(), FRESH)

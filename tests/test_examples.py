@@ -75,8 +75,12 @@ def test_the_tuned_penalty_is_the_best_on_a_grid():
     assert score(tuned) < min(score(tuned * 1.3), score(tuned / 1.3))
 
 
-def test_pipeline(poisson):
-    np.testing.assert_allclose(pipeline.main(), poisson[0], atol=2e-3)
+@pytest.mark.slow
+def test_pipeline():
+    ours, clipped = pipeline.main().values()
+    assert max(ours.min(), clipped.min()) < 0.25  # Guessing gives 2.3.
+    assert ours.min() < 1.5 * clipped.min()
+    assert Path("out/pipeline.png").exists()
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from jax.sharding import PartitionSpec as P
 
 import optax_ell as oe
-from benchmarks import tasks, training
+from benchmarks import steep_starts, tasks, training
 from examples.common import poisson_loss
 from tests.helpers import Counted, assert_trees_close, lane, loss, start, stepper, train
 
@@ -154,6 +154,18 @@ def test_on_a_straight_slope_the_rate_is_half_of_the_way_travelled():
 def test_a_network_is_not_throttled_by_its_sharpness():
     """Adam at its best rate ends at 1.7e-4, and the reach alone at 0.1."""
     assert benchmark(tasks.wave(), 1) < 2e-3
+
+
+@pytest.mark.slow
+def test_the_remedy_for_a_steep_start_leaves_no_seed_behind():
+    """With summed messages, half of the seeds stay at 0.19. Tuned Adam ends at 0.02."""
+    assert benchmark(steep_starts.averaged_messages(), 10).max() < 0.06
+
+
+@pytest.mark.slow
+def test_no_seed_of_a_deep_residual_network_is_left_behind():
+    """Tuned Adam ends at 0.034."""
+    assert benchmark(steep_starts.residual_network(), 10).max() < 3 * 0.034
 
 
 def test_holding_out_against_weight_decay_is_no_travel():
@@ -301,6 +313,17 @@ def test_in_a_partition_value_fn_fills_in_the_other_groups():
     for wrapped in split, optax.masked(oe.ell_adam(), {"w": True, "b": False}):
         with pytest.raises(TypeError, match=r"`optax.partition`.*Fill in.*optax.freeze"):
             train(wrapped, 1, fun)
+
+
+def test_multi_steps_forwards_the_loss_of_its_last_batch():
+    fun = lambda beta, batch: poisson_loss(beta, batch)
+    accumulating = optax.MultiSteps(oe.ell_adam(DECAY), 2)
+    halves = ROWS.reshape(2 * STEPS, 32)
+    with jax.numpy_dtype_promotion("standard"):
+        path, states = loop(fun, jnp.full(4, 6.0), (X[halves], Y[halves]), accumulating)
+    np.testing.assert_array_equal(path[2::2], path[1:-1:2])
+    assert states.inner_opt_state.num_updates[-1] == STEPS
+    np.testing.assert_allclose(path[-1], BETA, atol=0.03)
 
 
 def test_hyperparameters_can_be_injected():

@@ -53,6 +53,20 @@ def test_the_update_is_right_whenever_it_is_representable(x64, dtype, rtol):
     assert beyond > 10
 
 
+@pytest.mark.parametrize(("rate", "clip"), [(0.1, 1.0), (3e-4, 50.0), (2.0, 0.01)])
+def test_an_affine_ell_has_the_rate_and_the_longest_step_of_clipping(rate, clip):
+    ours = oe.ell_gd(oe.Affine(1 / rate, np.log(2) / (rate * clip)))
+    clipped = optax.chain(optax.clip_by_global_norm(clip), optax.sgd(rate))
+    grads = jnp.outer(clip * np.logspace(-6, 6, 121), np.array([0.6, -0.8]))
+    shares = jax.jit(jax.vmap(lambda g: apply(ours, g) / apply(clipped, g)))(grads)
+    shares = np.asarray(shares)
+    np.testing.assert_allclose(shares[[0, -1]], 1, rtol=1e-5)
+    assert shares.max() < 1 + 1e-5
+    # It rounds off the corner at ‖g‖ = clip, where it is furthest from clipping.
+    np.testing.assert_allclose(shares[60], shares.min(), rtol=1e-6)
+    assert shares.min() == pytest.approx(np.log2(1 + 1 / (1 + 1 / np.log(2))), rel=1e-5)
+
+
 @pytest.mark.parametrize("size", [3, 100_000])
 @pytest.mark.parametrize("entry", [1e-37, 1e-20, 1e-9, 1.0, 1e19, 1e35])
 def test_the_norm_survives_overflow_and_underflow(size, entry):
