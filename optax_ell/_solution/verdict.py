@@ -127,7 +127,7 @@ def examine(
         distance=jnp.where(landed, distance, np.inf),
         gain=newton.gain,
         at_noise=(newton.gain <= 0) & landed,
-        endless=funnel | (settled & found.finite & (finding == int(Finding.RUNS_OFF))),
+        endless=funnel | (settled & (finding == int(Finding.RUNS_OFF))),
         step=local.unflatten(newton.descent),
         scale=local.per_entry(found.scale),
         noise=noise.value,

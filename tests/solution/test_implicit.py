@@ -63,6 +63,13 @@ def test_only_a_converged_lane_has_a_derivative():
         np.testing.assert_allclose(slopes, [1, np.nan], rtol=1e-5)
 
 
+def test_a_failed_run_has_no_derivative_even_where_its_gradient_has_underflowed():
+    fun = lambda x, a: x + jnp.exp(x - a)
+    options = {"max_steps": 3, "tol": 1e-5}
+    solution = lambda a: solve(fun, -200.0, optax.sgd(1.0), args=(a,), **options).params
+    assert all(np.isnan(jax.jit(mode(solution))(1.0)) for mode in (jax.jacfwd, jax.grad))
+
+
 @pytest.mark.parametrize("implicit_diff", [False, True])
 def test_a_derivative_is_noticed_inside_scan_remat_and_jit(implicit_diff):
     def chained(a):

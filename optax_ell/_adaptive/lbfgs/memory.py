@@ -94,8 +94,12 @@ class Memory(NamedTuple):
         """Starts over if `wanted`, from the inverse Hessian `scale`², at this `norm`."""
         middle = jnp.sqrt(largest(scale) / largest(jax.tree.map(jnp.reciprocal, scale)))
         diagonal = _bounded(jax.tree.map(lambda x: (x / middle) ** 2, scale))
-        new = jnp.zeros_like(self.num_pairs), diagonal, norm * middle * middle
-        return Memory(self.pairs, *tree_where(wanted, new, self[1:]))
+        # The ring keeps its place: an explicit mesh can't index a shared one by lane.
+        void = lambda x: jnp.where(wanted, 0, x)
+        pairs = self.pairs
+        pairs = pairs._replace(cosine=void(pairs.cosine), length=void(pairs.length))
+        new = diagonal, norm * middle * middle
+        return Memory(pairs, self.num_pairs, *tree_where(wanted, new, self[2:]))
 
 
 def _refined(diagonal: Any, pair: Pair) -> Any:

@@ -92,7 +92,7 @@ def step(objective: Objective, end: jax.Array, carry: Carry) -> Carry:
     status, grad = jnp.where(active, status, carry.status), evaluation.grad
     if objective.searches:  # Otherwise a stopped lane has evaluated its own point again.
         grad = tree_where(active, grad, carry.grad)
-    advice = carry.advice and carry.advice._replace(given=jnp.zeros((), bool))
+    advice = carry.advice and carry.advice._replace(given=jnp.zeros_like(finite))
     running &= active
     return Carry(head, grad, order, good, pauses, status, running, carry.trusting, advice)
 
