@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import optax
+import pytest
 
 import optax_ell as oe
 
@@ -114,3 +115,8 @@ def train(optimizer, steps, fun=loss, params=None):
     for _ in range(steps):
         carry = stepper(optimizer, fun)(*carry)
     return carry
+
+
+def quick(cases, *kept):
+    """`cases` for `parametrize`. All but those that are `kept` are marked slow."""
+    return [x if x in kept else pytest.param(x, marks=pytest.mark.slow) for x in cases]

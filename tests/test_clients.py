@@ -20,6 +20,7 @@ def test_flax_trains_a_classifier_as_well_as_adam(tmp_path, monkeypatch):
     assert Path("out/digits.png").exists()
 
 
+@pytest.mark.slow
 def test_flax_with_dropout_and_batch_statistics():
     """Probes must not advance the state that the model carries."""
     rngs = nnx.Rngs(0)

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import optax_ell as oe
-from tests.helpers import Counted, assert_trees_close, loss, start, stepper, train
+from tests.helpers import Counted, assert_trees_close, loss, quick, start, stepper, train
 
 KNOWN = {
     "scale_by_ell_smoothness": lambda ell: optax.chain(
@@ -23,7 +23,7 @@ ALL["ell_adam"] = oe.ell_adam()
 
 every = pytest.mark.parametrize("optimizer", ALL.values(), ids=ALL)
 # Like Optax's own line searches, ours need all of the parameters and
-# keywords that `masked`, `partition`, `MultiSteps` and `lookahead` withhold.
+# keywords, which `masked`, `partition` and `lookahead` withhold.
 known = pytest.mark.parametrize(
     "make", [*KNOWN.values(), oe.ell_agd], ids=[*KNOWN, "ell_agd"]
 )
@@ -31,6 +31,7 @@ promotes = pytest.mark.not_under("strict", reason="Optax's own part promotes dty
 long = pytest.mark.not_under("eager", reason="Hundreds of steps take minutes without jit.")
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.parametrize("dtype", ["bfloat16", "float32", "float64", "complex64"])
 def test_types_are_stable_and_many_updates_trace_once(x64, optimizer, dtype):
@@ -56,6 +57,7 @@ def test_eager_and_jitted_updates_agree_and_ignore_unknown_keywords(optimizer):
     assert_trees_close((optax.apply_updates(params, updates), state), train(optimizer, 1))
 
 
+@pytest.mark.slow
 @every
 @promotes
 @long
@@ -72,6 +74,7 @@ def test_chain_with_momentum_weight_decay_and_a_schedule(optimizer):
     assert optax.tree.get(result.opt_state[3], "count") == 200
 
 
+@pytest.mark.slow
 @every
 def test_wrappers_that_change_nothing(optimizer):
     expected = train(optimizer, 3)[0]
@@ -95,12 +98,19 @@ def test_multi_steps(make):
 def test_optax_line_searches_stop_at_the_same_wrappers():
     labels = {"w": "all", "b": "none"}
     for search in (ALL["adaptive"], ALL["ell_lbfgs"], optax.lbfgs()):
-        for wrapped in (
-            optax.MultiSteps(search, 2),
-            optax.partition({"all": search, "none": optax.sgd(1)}, labels),
-        ):
-            with pytest.raises((TypeError, ValueError)):
-                train(wrapped, 1, lambda params: jnp.sum(params["w"] ** 2 + params["b"][0]))
+        wrapped = optax.partition({"all": search, "none": optax.sgd(1)}, labels)
+        with pytest.raises((TypeError, ValueError)):
+            train(wrapped, 1, lambda params: jnp.sum(params["w"] ** 2 + params["b"][0]))
+
+
+@promotes
+@pytest.mark.parametrize("name", quick(["ell_adam", "ell_lbfgs"], "ell_adam"))
+def test_multi_steps_forwards_the_loss(name):
+    fun = lambda x: jnp.sum(jnp.cosh(x - jnp.arange(3.0)))
+    run = lambda optimizer, n: oe.minimize(fun, jnp.ones(3), optimizer, max_steps=n, tol=0)
+    accumulated = run(optax.MultiSteps(ALL[name], 2), 6)
+    assert_trees_close(accumulated.params, run(ALL[name], 3).params)
+    assert accumulated.value < accumulated.trace.value[0]
 
 
 @every
@@ -110,6 +120,7 @@ def test_apply_if_finite_skips_a_bad_gradient(optimizer):
     assert_trees_close((params, state.inner_state), (start(), optimizer.init(start())))
 
 
+@pytest.mark.slow
 @every
 def test_freeze_goes_first(optimizer):
     params, _ = train(optax.chain(optax.freeze({"w": False, "b": True}), optimizer), 4)
@@ -174,6 +185,7 @@ def test_masked_and_partition_take_a_norm_per_group(make):
     assert_trees_close(train(masked, 2)[0]["w"], alone("w")["w"])
 
 
+@pytest.mark.slow
 @known
 @promotes
 def test_lookahead(make):
@@ -218,6 +230,7 @@ def test_flax_train_state(make):
     assert_trees_close(step(step(state)).params, train(make(ELL), 2)[0])
 
 
+@pytest.mark.slow
 @every
 @long
 def test_equinox(optimizer):
@@ -229,6 +242,7 @@ def test_equinox(optimizer):
     assert fun(train(optimizer, 60, fun, params)[0]) < fun(params) / 10
 
 
+@pytest.mark.slow
 @every
 @long
 @pytest.mark.not_under("leaks", reason="Optimistix fails there with any optimizer.")
@@ -240,6 +254,7 @@ def test_optimistix(optimizer):
     np.testing.assert_allclose(solution.value["w"], 0.5, atol=1e-3)
 
 
+@pytest.mark.slow
 @every
 @pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
 def test_a_checkpoint_continues_identically(optimizer, tmp_path):

@@ -44,6 +44,7 @@ def test_the_papers_experiments(x64):
     }
 
 
+@pytest.mark.slow
 def test_the_poisson_regression_agrees_with_statsmodels(x64):
     fits = demo.regression()
     for result, likelihood, error in fits.values():
@@ -55,6 +56,7 @@ def test_the_poisson_regression_agrees_with_statsmodels(x64):
     assert fits["adaptive_ell_gd"][0].num_steps < 60
 
 
+@pytest.mark.slow
 def test_one_call_fits_raw_features_in_float32():
     result, error, evaluations, _ = demo.raw_features()
     assert result.success and result.params.dtype == "float32"

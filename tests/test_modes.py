@@ -57,6 +57,7 @@ def test_ell_gd_exports_with_a_symbolic_shape():
         assert_trees_close(exported.call(grads), apply(GD, grads))
 
 
+@pytest.mark.slow
 def test_mixed_leaves_under_strict_promotion():
     start = {"half": jnp.ones(2, "bfloat16"), "z": jnp.array(1j), "x": jnp.ones(())}
     fun = lambda p: sum(jnp.sum(abs(x - 2) ** 2).astype("float32") for x in p.values())

@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import optax_ell as oe
+from tests.helpers import quick
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -21,7 +22,7 @@ PUBLIC = {
 }
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", quick(PAGES, PAGES[0]), ids=lambda page: page.name)
 def test_code_blocks_run_and_links_lead_somewhere(page, capsys):
     text, namespace = page.read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):

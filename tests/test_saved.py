@@ -79,6 +79,7 @@ def run(name, params, max_steps):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
 def test_results_from_pickle_and_orbax():
     pickled = unpickle("results-0.1")
@@ -96,6 +97,7 @@ def test_results_from_pickle_and_orbax():
             assert_trees_close(resumed.params, run(name, start(), 3).params)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
 def test_results_of_format_0_2():
     pickled, resumable = unpickle("results-0.2"), ("ell_lbfgs", "ell_agd", "ell_adam")

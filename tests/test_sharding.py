@@ -37,6 +37,7 @@ def assert_only_scalars_travel(compiled):
     assert not any(re.search(r"\[\d", shapes) for shapes in reduced)
 
 
+@pytest.mark.slow
 @meshes
 @pytest.mark.parametrize(
     "optimizer",
@@ -79,6 +80,7 @@ def test_minimize_with_sharded_parameters(kind, optimizer):
     assert_only_scalars_travel(compiled)
 
 
+@pytest.mark.slow
 @meshes
 @pytest.mark.parametrize("options", [{}, {"microbatch_size": 3, "tol": 1e-3}])
 def test_a_sharded_batch(kind, options):

@@ -49,10 +49,13 @@ def minimize(
     """Minimizes `fun(params, *args)` in one compiled loop, with any Optax optimizer.
 
     Each step evaluates `fun` and its gradient once, or not at all where a line search
-    at the end of the chain has stored them. The result is always the last point with a
-    finite value and gradient. The call works under `jit`, `vmap` and `grad`; with a
-    line search, as by default, `grad` needs `implicit_diff`. A bare call compiles only if
-    no recent one has computed the same thing.
+    at the end of the chain has stored them. With no `tol`, the run also reviews its point
+    a few times, by the Hessian. The result is the last point with a finite value and
+    gradient, or the start if there is none.
+
+    The call works under `jit`, `vmap` and `grad`; with a line search, as by default, `grad`
+    needs `implicit_diff`. Outside `jit` it compiles only if no recent call has computed the
+    same thing.
 
     Args:
         fun: Returns a real scalar, or (scalar, aux) if `has_aux`.

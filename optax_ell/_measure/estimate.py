@@ -40,7 +40,8 @@ def estimate_ell(
 
     It runs `adaptive_ell_gd`, calls `measure_curvature` at each iterate, and hands the
     pairs to `fit_ell`. The estimate holds only where it was measured, so start where
-    the real run will, and check that run with `theory.audit`.
+    the real run will, and check that run with `theory.audit`. For a neural network it is
+    far too cautious: sweep over `Affine` instead, as `examples/pipeline.py` does.
 
     Args:
         fun: Returns a real scalar.

@@ -60,7 +60,7 @@ def height_of(value: jax.Array, first_value: Any) -> jax.Array:
 
 
 def examine(
-    loss: Any, params: optax.Params, box: Box | None, point: Any, origin: Any
+    loss: Any, params: optax.Params, box: Box | None, figures: Any, origin: Any
 ) -> Verdict:
     """Checks a point.
 
@@ -68,11 +68,11 @@ def examine(
         loss: Returns (value, aux).
         params: The point.
         box: The bounds, if any.
-        point: The value and the gradient norm there.
+        figures: The value and the gradient norm there.
         origin: The same two where the run began.
     """
-    local = Local(loss, params, point[0], box)
-    (value, norm), (first_value, first_norm) = widen_tree((point, origin), local.dtype)
+    local = Local(loss, params, figures[0], box)
+    (value, norm), (first_value, first_norm) = widen_tree((figures, origin), local.dtype)
     height = height_of(value, first_value)
     found = spectrum(local, height)
     probes = jitters(local, found, value), outlooks(local, found, value, height)
@@ -83,7 +83,7 @@ def examine(
     around = survey(found, noise, value, far)
 
     gain = jnp.maximum(newton.gain - noise.value, 0)
-    eps = float(jnp.finfo(point[0].dtype).eps)
+    eps = float(jnp.finfo(figures[0].dtype).eps)
     settled = gain <= 4 * eps * height
     edge, rough = ~all_finite(noise), ~(newton.hidden <= TOLERANCE * height)
     pulled = found.pull[0] > TOLERANCE * height

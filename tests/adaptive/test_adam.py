@@ -358,6 +358,7 @@ def test_devices_that_split_a_batch_agree_with_one_that_does_not(check_vma):
     np.testing.assert_allclose(paths, np.stack([whole] * 4), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_agree_with_finite_differences(x64):
     def final(scale):
         fun = lambda x, batch: jnp.sum(jnp.cosh(scale * x[:2] - batch))
@@ -367,6 +368,7 @@ def test_derivatives_agree_with_finite_differences(x64):
     assert jax.grad(final)(1.0) == pytest.approx(float(expected), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_it_runs_without_jit_and_makes_no_nan():
     with jax.disable_jit(), jax.debug_nans():
         eager = train(oe.ell_adam(), 2)

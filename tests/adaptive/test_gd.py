@@ -42,6 +42,7 @@ def test_on_a_quadratic_it_is_the_conjugate_gradient_method(x64):
     assert result.num_steps <= 6 + 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "start", "rho"),
     [
@@ -60,6 +61,7 @@ def test_the_learned_ell_is_the_local_curvature(x64, fun, start, rho):
     np.testing.assert_allclose(learned, [curvature, 2**rho * curvature], rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [-2.9, 1e6, 1e12])
 def test_a_constant_in_f_costs_little(x64, offset):
     result = run(lambda x: x_minus_log(x) + offset, 3.0, 100, ADAPTIVE, tol=1e-6)
@@ -72,6 +74,7 @@ def test_a_first_guess_lost_in_rounding_grows():
     assert (result.success, result.params) == (True, 1e6)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_equals_one_long_run():
     go = lambda x, n: oe.minimize(rosenbrock, x, ADAPTIVE, max_steps=n, tol=1e-5)
     start = jnp.array([-1.2, 1.0])

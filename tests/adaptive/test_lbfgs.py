@@ -40,6 +40,7 @@ def test_a_raw_year_in_float32():
     np.testing.assert_allclose(result.params, [3 - 0.04 * 2005, 0.04], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_raw_features_in_float64_match_statsmodels(x64):
     rng = np.random.default_rng(0)
     columns = rng.uniform(5, 3500, 80), rng.integers(0, 2, 80), rng.uniform(18, 70, 80)
@@ -51,6 +52,7 @@ def test_raw_features_in_float64_match_statsmodels(x64):
     np.testing.assert_allclose(result.params, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_random_raw_features_in_float32_are_solved_and_never_falsely():
     rng = np.random.default_rng(1)
     z, spread = rng.normal(size=(40, 200, 3)), 10 ** rng.uniform(-2, 5, (40, 1, 3))
@@ -68,6 +70,7 @@ def test_random_raw_features_in_float32_are_solved_and_never_falsely():
     assert result.success.mean() >= 0.9
 
 
+@pytest.mark.slow
 def test_a_tight_tol_is_reached_long_after_the_value_stops_changing(x64):
     curvatures = np.geomspace(1, 1e4, 200)
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(200, 200)))[0]
@@ -77,6 +80,7 @@ def test_a_tight_tol_is_reached_long_after_the_value_stops_changing(x64):
     np.testing.assert_allclose(result.params, 1, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 50])
 def test_any_memory_size_solves_rosenbrock(size):
     fun = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -84,6 +88,7 @@ def test_any_memory_size_solves_rosenbrock(size):
     np.testing.assert_allclose(result.params, 1, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_poor_starts_on_a_rational_function_rarely_run_off(x64):
     rng, x = np.random.default_rng(0), np.geomspace(0.06, 4, 15)
     curve = lambda b: b[0] * (x**2 + b[1] * x) / (x**2 + b[2] * x + b[3])
@@ -95,6 +100,7 @@ def test_poor_starts_on_a_rational_function_rarely_run_off(x64):
     assert np.isclose(result.params, truth, rtol=1e-4).all(axis=1).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_logits_do_not_drift_along_their_common_shift():
     def mixture(z, y):
         logits, means, log_widths = z.reshape(3, 1, 2)

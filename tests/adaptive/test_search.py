@@ -23,6 +23,7 @@ from tests.helpers import (
 pytestmark = pytest.mark.parametrize("make", [oe.ell_lbfgs, oe.adaptive_ell_gd])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64_on", [False, True])
 def test_the_guarantee(make, x64_on):
     """Steps stay finite, point downhill, and lower f enough or stay within rounding."""
@@ -50,6 +51,7 @@ def test_the_guarantee(make, x64_on):
     assert np.all(f <= np.minimum.accumulate(f, axis=1) + noise)
 
 
+@pytest.mark.slow
 def test_at_the_rounding_floor_steps_still_descend_and_runs_end(make):
     rng = np.random.default_rng(0)
     roots, centres = rng.normal(size=(200, 3, 3)), 10 ** rng.uniform(-3, 3, (200, 3))
@@ -82,6 +84,7 @@ def test_with_narrower_gradients_the_tested_point_is_the_applied_one(make):
     np.testing.assert_array_equal(*go(jnp.linspace(-3, 0.9, 200)))
 
 
+@pytest.mark.slow
 def test_learning_the_exponent_pays_on_huge_float32_gradients(make):
     learned = run(two_exponentials, 87.0, 200, make())
     frozen = run(two_exponentials, 87.0, 200, make(learn_exponent=False))
@@ -90,6 +93,7 @@ def test_learning_the_exponent_pays_on_huge_float32_gradients(make):
     assert evaluations(learned) < 0.6 * evaluations(frozen)
 
 
+@pytest.mark.slow
 def test_a_float32_start_whose_curvature_overflows(make):
     np.testing.assert_allclose(
         run(barrier, 1e-30, 100, make(), tol=1e-3).params, 0.05, rtol=1e-4
@@ -126,6 +130,7 @@ def test_lanes_equal_their_solo_runs(make, x64):
         assert_trees_close(lane(sweep, i), solo(start), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_mixed_and_complex_leaves(make):
     start = {"a": jnp.ones(2, "float16"), "b": None, "z": jnp.array([3 - 4j, 1j])}
     fun = lambda p: jnp.cosh(half_square(p) / 2) + half_square(p["z"] - 1j)
@@ -145,6 +150,7 @@ def wrong_gradient(x):
 wrong_gradient.defjvp(lambda x, t: (x[0] ** 2, -2 * x[0] * t[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "start"),
     [
@@ -179,6 +185,7 @@ def test_keywords_reach_value_fn(make):
     assert state.value == fun(x + update, 4.0) < value
 
 
+@pytest.mark.slow
 def test_it_can_follow_a_changing_loss(make):
     result = oe.minimize_stochastic(
         lambda x, rows: jnp.mean(jnp.cosh(x - rows)),
@@ -198,6 +205,7 @@ def test_missing_keywords_are_named(make):
     assert isinstance(make(), optax.GradientTransformationExtraArgs)
 
 
+@pytest.mark.slow
 def test_the_first_step_does_not_leap_onto_a_plateau(make):
     t = np.linspace(-10, 10, 100)
     curve = lambda a, c, w: 100 + jnp.exp(a - ((t - c) / jnp.exp(w)) ** 2 / 2)
@@ -241,6 +249,7 @@ def test_a_narrow_curved_valley_ends_at_its_minimum(make, x64):
     np.testing.assert_allclose(result.params, [-1, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_unpartitioned_model_and_reverse_mode_name_their_remedies(make):
     import equinox as eqx
 

@@ -25,6 +25,7 @@ def bowl(x):
     return jnp.sum(jnp.cosh(within(x) - TARGET))
 
 
+@pytest.mark.slow
 def test_random_boxes_on_raw_scales_match_scipy():
     scales = 10 ** RNG.uniform(-2, 2, (60, 6))
     xs = np.float32(RNG.normal(1, 1, (60, 30, 6)) * scales[:, None])
@@ -46,6 +47,7 @@ def test_random_boxes_on_raw_scales_match_scipy():
         np.testing.assert_allclose(x @ w, x @ exact.x, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [oe.ell_gd(oe.Affine(1, 1)), oe.adaptive_ell_gd(), optax.adam(0.1), optax.lbfgs()],
@@ -104,6 +106,7 @@ def test_corners_fixed_entries_saddles_and_crossed_bounds_in_one_sweep():
     )
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_against_the_bound_is_a_minimum():
     fun = lambda x: jnp.sqrt(x[0]) + (x[1] - 1) ** 2
     result = oe.minimize(fun, jnp.array([2.0, 3.0]), bounds=(0, None))
@@ -111,6 +114,7 @@ def test_an_infinite_slope_against_the_bound_is_a_minimum():
     assert result.params[0] == 0 and result.params[1] == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("implicit_diff", [False, True], ids=["steps", "implicit"])
 def test_derivatives_hold_the_active_set_and_follow_the_bounds(implicit_diff):
     def solution(inputs):
@@ -128,6 +132,7 @@ def test_derivatives_hold_the_active_set_and_follow_the_bounds(implicit_diff):
         np.testing.assert_allclose(mode(solution)(inputs), mode(exact)(inputs), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_loop_of_ones_own_equals_the_driver_and_its_resumption():
     optimizer = oe.ell_lbfgs(bounds=(LOWER, UPPER))
 
@@ -200,6 +205,7 @@ def test_bad_bounds_are_named(params, bounds, names):
         oe.minimize(half_square, params, bounds=bounds)
 
 
+@pytest.mark.slow
 def test_a_corner_is_a_saddle_only_if_a_way_down_stays_inside():
     cases = {  # The mixed derivatives xy, xz and yz; z has no bound.
         "falls outside": (3, 0, 0),

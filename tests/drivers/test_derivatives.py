@@ -9,6 +9,7 @@ import optax
 import pytest
 
 import optax_ell as oe
+from tests.helpers import quick
 
 SCALES = jnp.array([1.0, 0.5])
 SETTINGS = {
@@ -23,7 +24,7 @@ def forward(f):
     return lambda a: jax.jvp(f, (a,), (jnp.ones_like(a),))[1]
 
 
-@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize("setting", quick(SETTINGS, "jit"))
 @pytest.mark.parametrize("implicit_diff", [False, True], ids=["steps", "implicit"])
 def test_first_and_second_derivatives_in_both_modes(setting, implicit_diff):
     @jax.jit
@@ -41,6 +42,7 @@ def test_first_and_second_derivatives_in_both_modes(setting, implicit_diff):
         np.testing.assert_allclose([first, second], [195, 487.5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_third_derivative_of_a_minimum_inside_a_scan():
     def log(a):
         fun = lambda x: jnp.exp(x) - a * x
@@ -51,6 +53,7 @@ def test_a_third_derivative_of_a_minimum_inside_a_scan():
     assert jax.grad(jax.grad(jax.grad(mapped)))(2.0) == pytest.approx(2 / 2**3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_steps_that_stop_short():
     def final(rate, a):
         fun = lambda x: (x - a) ** 2 / 2
@@ -61,11 +64,13 @@ def test_second_derivatives_of_steps_that_stop_short():
     np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_forward_mode_goes_twice_through_a_line_search():
     solve = lambda a: oe.minimize(lambda x: (x - a**2) ** 2, 0.0, tol=1e-5).params
     assert jax.jacfwd(jax.jacfwd(solve))(2.0) == pytest.approx(2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_whose_loss_holds_another_fit():
     def inner(t):
         fun = lambda z: (z - t) ** 2 / 2

@@ -60,6 +60,7 @@ def test_zero_tol_runs_every_step():
     assert (result.num_steps, result.grad_norm, result.success) == (7, 0, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -79,6 +80,7 @@ def test_any_optimizer_matches_a_hand_written_loop(optimizer):
     np.testing.assert_allclose(result.value, two_exponentials(x), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_lookahead_is_evaluated_at_its_fast_parameters():
     start = optax.LookaheadParams.init_synced(jnp.array(3.0))
     result = oe.minimize(half_square, start, optax.lookahead(GD, 3, 0.5), max_steps=99)
@@ -131,6 +133,7 @@ def test_a_run_that_goes_uphill_is_not_told_to_go_on():
     assert "negates" in oe.minimize(half_square, 1.0, uphill, max_steps=5).message
 
 
+@pytest.mark.slow
 def test_pauses_and_oscillations_are_no_stall():
     paused = oe.minimize(half_square, 9.0, optax.MultiSteps(GD, 4), max_steps=11)
     flipping = oe.minimize(half_square, 9.0, optax.sgd(2.0), max_steps=10)
@@ -155,6 +158,7 @@ def test_records_are_taken_every_n_steps(every, count):
     assert result.trace.value.shape == (11,)
 
 
+@pytest.mark.slow
 def test_memory_grows_only_with_what_is_recorded():
     def memory(max_steps, **options):
         run = lambda x: oe.minimize(half_square, x, GD, max_steps=max_steps, **options)
@@ -166,6 +170,7 @@ def test_memory_grows_only_with_what_is_recorded():
     assert memory(1000) < 40  # The test for a minimum takes some more copies.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [GD, optax.lbfgs()])
 def test_extra_arguments_and_auxiliary_outputs(optimizer):
     def fun(x, target, mode):
@@ -185,6 +190,7 @@ def test_extra_arguments_and_auxiliary_outputs(optimizer):
     np.testing.assert_array_equal(result.trace.records[0], 2 * result.trace.records[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [EXP_GD, optax.adam(0.1), optax.lbfgs(), optax.MultiSteps(EXP_GD, 4)]
 )
@@ -198,6 +204,7 @@ def test_a_resumed_run_equals_one_long_run(optimizer):
     assert resumed.trace.first_step == 8
 
 
+@pytest.mark.slow
 def test_resuming_a_converged_run_takes_no_step():
     first = oe.minimize(half_square, 1.0, GD, max_steps=50)
     again = oe.minimize(half_square, first, GD, max_steps=50)
@@ -222,6 +229,7 @@ def test_all_kinds_of_start():
     assert dtypes == ["complex64", "float32", "float16", "float32", "float32"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [GD, optax.lbfgs()])
 def test_complex_parameters_descend(optimizer):
     fun = lambda z: jnp.log(jnp.cosh(jnp.abs(z - (1 - 2j))))

@@ -9,6 +9,7 @@ import optax_ell as oe
 from tests.helpers import assert_trees_close, loss, start, train
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [oe.ell_lbfgs(memory_size=2), oe.adaptive_ell_gd()])
 def test_states_and_records_keep_their_layout(x64, optimizer):
     params = start("float64") | {"c": jnp.array(1.0), "single": jnp.ones(2, "float32")}

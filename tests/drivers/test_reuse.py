@@ -57,6 +57,7 @@ def test_arrays_changed_in_place(nested):
     assert answer(np.ones(SIZE, "float32")) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_derivative_rule_that_reads_a_global():
     shift = [0.0]
     fun = jax.custom_jvp(lambda x: x**2 / 2)
@@ -105,6 +106,7 @@ def test_a_closure_that_computes_two_columns_and_uses_one(wrap):
         assert step_to(wrap(fun)).params == pytest.approx(mean)
 
 
+@pytest.mark.slow
 def test_static_fields_that_compare_equal_come_back_as_they_were():
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass

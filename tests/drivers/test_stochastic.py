@@ -66,6 +66,7 @@ def test_the_key_determines_the_run():
     assert not np.allclose(run(key=new).params, run(key=other).params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -98,6 +99,7 @@ def test_fun_gets_a_fresh_key_that_leaves_the_batches_alone():
     np.testing.assert_array_equal(rows, batches(9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shuffle", [False, True])
 @pytest.mark.parametrize("size", [4, 7])
 def test_micro_batches_give_the_same_run(size, shuffle):
@@ -106,6 +108,7 @@ def test_micro_batches_give_the_same_run(size, shuffle):
     assert_trees_close(run(microbatch_size=size, **options), run(**options), 1e-4, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_line_search_sees_the_batch_of_its_step():
     search = optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20))
     whole, cut = run(optimizer=search), run(optimizer=search, microbatch_size=3)

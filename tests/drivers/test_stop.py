@@ -36,6 +36,7 @@ def test_each_lane_stops_at_its_first_look_below_the_target_and_resumes(run):
     )
 
 
+@pytest.mark.slow
 def test_the_default_call_stops_on_aux_and_is_not_reviewed():
     fun = lambda p: (jnp.cosh(p["a"]) + jnp.cosh(p["b"]), p["a"])
     stop = lambda it: it.aux < 5

@@ -36,6 +36,7 @@ def stochastic(ell, start, key=None, fun=x_minus_log, **options):
 both = pytest.mark.parametrize("run", [deterministic, stochastic])
 
 
+@pytest.mark.slow
 @both
 def test_nested_lanes_equal_their_solo_runs(x64, run):
     ells = oe.Power.grid([0.1, 2.0, 300.0], 0.1, 2.0)
@@ -127,6 +128,7 @@ def bars(monkeypatch):
     return made
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("under", ["jit", "vmap", "grad"])
 def test_one_bar_with_a_bounded_number_of_callbacks(bars, run, under):

@@ -32,6 +32,7 @@ LOGGER = optax.GradientTransformationExtraArgs(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "tol"),
     [(projected(optax.lbfgs()), 1e-5), (optax.chain(projected(oe.ell_lbfgs())), None)],

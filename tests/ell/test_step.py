@@ -75,6 +75,7 @@ def test_a_callable_sees_only_scalars():
     np.testing.assert_allclose(oe.step_size(ell, s), np.log1p(s / (1 + s)) / s, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_nodes", [None, 1, 2, 5, 33])
 @pytest.mark.parametrize(
     "ell",

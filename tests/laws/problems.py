@@ -62,7 +62,7 @@ def draw(seed):
     if kind == "runs off":
         pull[0] = 0
     fields = rows, weights, pull, target, push, root, cross, lower, start
-    return Problem(*map(np.float32, fields))
+    return Problem(*(np.asarray(x, "float32") for x in fields))
 
 
 class Ending(NamedTuple):

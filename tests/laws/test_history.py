@@ -10,6 +10,7 @@ import pytest
 
 import optax_ell as oe
 from optax_ell._drivers.door import compiled
+from tests.helpers import quick
 from tests.laws.problems import KINDS, draw, loss
 
 
@@ -60,9 +61,7 @@ def calls(seed):
         yield (by_argument, start), {"args": ("a", problems), **watcher}
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "sgd" else pytest.param(n, marks=pytest.mark.slow) for n in DRIVERS]
-)
+@pytest.mark.parametrize("name", quick(DRIVERS, "sgd"))
 def test_a_call_equals_the_same_call_with_an_empty_cache(name, monkeypatch):
     run = lambda call, options: DRIVERS[name](*call, max_steps=5, **options)
     programs = type(compiled._programs)

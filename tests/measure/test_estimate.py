@@ -83,6 +83,7 @@ def test_known_exponents_are_recovered_and_the_estimate_is_safe(phi, starts, rho
     assert success.all() and holds.all()
 
 
+@pytest.mark.slow
 def test_an_estimate_serves_ell_sgd_and_the_theory():
     ell = oe.estimate_ell(two_exponentials, 20.0, key=KEY)
     assert oe.theory.ratio(ell) == pytest.approx(2, rel=0.1)
@@ -119,6 +120,7 @@ def test_a_start_at_the_optimum_gives_its_curvature():
     np.testing.assert_allclose(jax.tree.leaves(ell), [1.5, 0, 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "error", "names"),
     [
@@ -161,6 +163,7 @@ def test_under_jit_a_failed_fit_is_nan():
     assert np.isnan(jax.jit(oe.fit_ell)(jnp.ones(2), jnp.zeros(2)).l0)
 
 
+@pytest.mark.slow
 def test_a_plain_exponent_is_kept_where_a_smaller_one_would_fit_the_bend_better():
     ell = oe.estimate_ell(lambda x: x - jnp.sqrt(x), 1e-10, key=jax.random.key(0))
     assert ell.rho == pytest.approx(3, abs=0.03)  # f″ = 2(1 + |f′|)³

@@ -29,6 +29,7 @@ def observations(weight):
     return x, y + 0.1 * rng.normal(size=(10, 50))
 
 
+@pytest.mark.slow
 def test_minima_whose_gradient_is_noise_succeed():
     fit = jax.jit(lambda *data: oe.minimize(process, jnp.zeros(5), args=data))
     both = jax.jit(jax.value_and_grad(process))
@@ -41,6 +42,7 @@ def test_minima_whose_gradient_is_noise_succeed():
         np.testing.assert_allclose(np.exp(result.params), np.exp(exact), rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_length_scale_that_runs_off_ends_the_run(x64):
     fun, (x, y) = Counted(process), observations(0)
     result = oe.minimize(fun, jnp.zeros(5), args=(x[7], y[7]))
@@ -49,6 +51,7 @@ def test_a_length_scale_that_runs_off_ends_the_run(x64):
     assert "float64" not in result.message
 
 
+@pytest.mark.slow
 def test_a_narrow_valley_is_not_claimed_in_float32_and_solved_in_float64():
     t = np.linspace(0, 1.2, 25)
     y = np.exp(-np.outer(t, [1, 2.5, 4])) @ [0.2, 1, 1.5]
@@ -63,6 +66,7 @@ def test_a_narrow_valley_is_not_claimed_in_float32_and_solved_in_float64():
     np.testing.assert_allclose(np.sort(double.params[1]), [1, 2.5, 4], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_coarse_leaf_loosens_nothing_for_the_others():
     fun = lambda p: (p["w"] - 100) ** 2 + (p["b"].astype(jnp.float32) - 1) ** 2
     start = {"w": 0.0, "b": jnp.ones((), jnp.bfloat16)}
@@ -71,6 +75,7 @@ def test_a_coarse_leaf_loosens_nothing_for_the_others():
     assert "step still to take, most of all in `params['w']`" in result.message
 
 
+@pytest.mark.slow
 def test_problems_too_large_for_a_whole_hessian():
     size = WHOLE + 44
     rng = np.random.default_rng(0)
@@ -93,6 +98,7 @@ def test_problems_too_large_for_a_whole_hessian():
     assert not saddle.success and "saddle" in saddle.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_separable_classes_run_off_unless_the_loss_is_a_hinge(dtype):
     rng = np.random.default_rng(0)
@@ -120,6 +126,7 @@ def test_a_decay_in_seconds_and_counts():
     np.testing.assert_allclose(result.params / truth[None], 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_trend_on_far_years_takes_the_step_that_it_sees_and_soon_ends():
     rng, years = np.random.default_rng(0), np.arange(4000.0, 4050)
     y = 5 + 0.03 * (years - 4025) + rng.normal(size=50)

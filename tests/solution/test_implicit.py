@@ -23,6 +23,7 @@ def solve(fun, start, optimizer=None, **options):
     return oe.minimize(fun, start, optimizer, implicit_diff=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_ridge_regression_in_args_and_in_a_closure_under_vmap(mode):
     def fitted(penalty, y):
@@ -33,6 +34,7 @@ def test_ridge_regression_in_args_and_in_a_closure_under_vmap(mode):
     assert_trees_close(slopes(fitted), slopes(ridge), rtol=2e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_from_its_solution_with_value_aux_and_second_derivatives(x64):
     def outputs(a):
         fun = lambda x: (jnp.exp(x) - a * x, x**2)
@@ -70,6 +72,7 @@ def test_a_failed_run_has_no_derivative_even_where_its_gradient_has_underflowed(
     assert all(np.isnan(jax.jit(mode(solution))(1.0)) for mode in (jax.jacfwd, jax.grad))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("implicit_diff", [False, True])
 def test_a_derivative_is_noticed_inside_scan_remat_and_jit(implicit_diff):
     def chained(a):
@@ -84,6 +87,7 @@ def test_a_derivative_is_noticed_inside_scan_remat_and_jit(implicit_diff):
     assert jax.grad(jax.jit(chained))(2.0) == pytest.approx(12)  # a³
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, WHOLE + 1], ids=["whole", "iterative"])
 def test_a_line_of_minima_gives_the_least_norm_derivative_in_both_modes(size):
     def solution(a):
@@ -112,6 +116,7 @@ def decay(k, adjoint):
     ).ys[0]
 
 
+@pytest.mark.slow
 def test_an_ode_with_a_backsolved_gradient_is_reviewed():
     target = (1 - 0.7 / 8) ** 8
     fun = lambda k: (decay(k, diffrax.BacksolveAdjoint()) - target) ** 2
@@ -119,6 +124,7 @@ def test_an_ode_with_a_backsolved_gradient_is_reviewed():
     assert result.success and result.params == pytest.approx(0.7, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_ode_whose_gradient_has_no_reverse_derivative():
     adjoint = diffrax.RecursiveCheckpointAdjoint()
 

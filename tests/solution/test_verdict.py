@@ -17,6 +17,7 @@ def student_t(p, x):
     return -jnp.sum(jax.scipy.stats.t.logpdf(x, jnp.exp(p[2]), p[0], jnp.exp(p[1])))
 
 
+@pytest.mark.slow
 def test_correct_student_t_fits_succeed():
     data = (5 + 2 * np.random.default_rng(0).standard_t(4, (20, 1000))).astype("float32")
     result = jax.vmap(lambda x: oe.minimize(student_t, jnp.zeros(3), args=(x,)))(data)
@@ -28,6 +29,7 @@ def test_correct_student_t_fits_succeed():
     assert "as nearly as the dtype allows" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [None, oe.adaptive_ell_gd()], ids=["default", "adaptive"]
 )
@@ -114,6 +116,7 @@ def test_a_small_gradient_alone_is_no_success_but_meets_an_explicit_tol():
     assert (explicit.success, explicit.flat, explicit.num_steps) == (True, False, 0)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_cannot_be_differentiated_again():
     @jax.custom_vjp
     def fun(x):

@@ -29,6 +29,7 @@ def test_float32_passes_a_proved_ell_and_catches_a_small_one(f):
     assert not report.holds[1].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64_on", [False, True])
 @pytest.mark.parametrize(
     ("fun", "ell", "starts"),

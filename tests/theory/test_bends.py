@@ -15,6 +15,7 @@ KINK = lambda s: 1 + 1000 * jnp.maximum(0, s - 1)
 CLIFF = lambda s: 50 + 1e12 * jnp.maximum(0, s - 1.00002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ell", "dtype", "options"),
     [
@@ -58,6 +59,7 @@ def test_the_promise_is_just_below_the_closed_form(x64, height):
         assert exact.min() < 0  # A step may raise f.
 
 
+@pytest.mark.slow
 def test_the_budgets_follow_a_step_that_falls_far_short(x64):
     fun = lambda x: (jnp.logaddexp(50 * x, -50 * x) - np.log(2)) / 50
     result = oe.minimize(fun, 0.6, oe.ell_gd(CLIFF), max_steps=100)

@@ -107,6 +107,7 @@ def test_bad_input():
     assert np.isnan(theory.q_inverse(lambda s: 1 - s, 9.0, 0.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("f", FUNCTIONS.values(), ids=FUNCTIONS)
 def test_the_lemmas_hold(x64, f):
     @jax.jit

@@ -42,6 +42,7 @@ def test_runs_keep_every_promise(x64, f, dimension):
             assert np.sum(gap > value_tol) <= budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ell", "tol", "bound"),
     [

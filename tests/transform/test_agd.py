@@ -113,6 +113,7 @@ def test_the_certificate_stops_falling_where_rounding_swallows_the_steps(restart
     assert bounds[:, -1].min() < 1e-2
 
 
+@pytest.mark.slow
 def test_minimize_rejects_trials_outside_the_domain_and_never_ends_at_one():
     optimizer, starts = oe.ell_agd(LOG_ELL), np.linspace(20, 90, 200, dtype="f")
     by_hand = lambda x: history(x_minus_log, x, optimizer, 47)

@@ -87,6 +87,7 @@ def test_constant_factors_are_not_folded_out_of_range():
     np.testing.assert_allclose(update, np.log(2) / 300, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -26,8 +26,11 @@ def decide(
     searches: bool,
     stalled: jax.Array,
     last: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """When a run with no `tol` ends: whether to accept `point`, and whether to give up.
+) -> jax.Array:
+    """When a run with no `tol` ends. It is asked whenever `Terms` halt it, and at its end.
+
+    The answer is CONVERGED to accept `point`, STALLED to give up, or MAX_STEPS to go on for
+    as long as the run can.
 
     Args:
         point: Where the run has halted.
@@ -43,14 +46,16 @@ def decide(
 
     # Digits cost a search few steps, so it is asked for a precise point. They may pin down
     # what looks flat, so there the value must be steady too.
-    precise, small = verdict.distance <= 1, point.grad_norm <= terms.tol
+    precise, small = verdict.distance <= 1, point.grad_norm <= terms.halt_norm
     floor = jnp.finfo(point.value.dtype).eps ** 2 * height_of(point.value, terms.origin[0])
     steady = terms.best_value - point.value <= TOLERANCE * abs(point.value) + floor
     as_asked = precise & (~verdict.flat | steady) if searches else small
     enough = as_asked | verdict.at_noise | spent | (last & (precise | small))
 
     as_before = verdict.finding == Notes.decode(terms.notes).finding
-    return verdict.minimum & enough, spent | (verdict.endless & as_before)
+    give_up = spent | (verdict.endless & as_before)
+    status = jnp.where(give_up, int(Status.STALLED), int(Status.MAX_STEPS))
+    return jnp.where(verdict.minimum & enough, int(Status.CONVERGED), status)
 
 
 class Review:
@@ -108,13 +113,14 @@ class Review:
         undecided = terms.halted & (carry.status == int(Status.MAX_STEPS))
         status = jnp.where(undecided, carry.status, final_status(objective, carry))
         stalled = status == int(Status.STALLED)
+        # A lane can go on if it only halted for this, or has Newton's step yet to try.
         last = ~(undecided | (self.advises & stalled & steps_left))
-        accept, give_up = decide(
+        answer = decide(
             point, verdict, terms, searches=searches, stalled=stalled, last=last
         )
+        accept, go_on = answer == int(Status.CONVERGED), answer == int(Status.MAX_STEPS)
         judged = stalled | (status == int(Status.MAX_STEPS))  # Other endings stand.
-        status = jnp.where(judged & give_up, int(Status.STALLED), status)
-        status = jnp.where(judged & accept, int(Status.CONVERGED), status)
+        status = jnp.where(judged & ~go_on, answer, status)
 
         carry = carry._replace(status=status)
         if self.advises:
@@ -123,7 +129,7 @@ class Review:
             carry = carry._replace(advice=advice)
         terms = terms.after(point, verdict, advised=self.advises, in_scan=not searches)
         notes = jnp.where(judged, _notes(point, verdict, accept).encode(), 0)
-        return carry, terms._replace(notes=notes), ~last & ~accept & ~give_up
+        return carry, terms._replace(notes=notes), go_on & ~last
 
     def _verdict(self, point: Iterate, terms: Terms) -> Verdict:
         objective = self.objective

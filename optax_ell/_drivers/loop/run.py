@@ -1,4 +1,7 @@
-"""The loop: a scan over blocks, each a scan over groups, each a scan over steps."""
+"""The loop: scans over blocks, groups and steps; or while loops around a line search.
+
+`minimize`'s default optimizer has such a search.
+"""
 
 import math
 from collections.abc import Callable
@@ -46,7 +49,7 @@ def _scan_loop(objective: Objective, start: Any) -> Result:
 
     if not is_eager():  # Reverse mode then stores one block at a time.
         block = jax.checkpoint(block)
-    state = _repeat(lambda x: run.pause(block(x)), run.begin(), blocks, run.is_open)
+    state = _repeat(lambda x: run.end_block(block(x)), run.begin(), blocks, run.is_open)
     return run.finish(state)
 
 
@@ -70,7 +73,7 @@ def _search_loop(objective: Objective, start: Any) -> Result:
 
     def block(state: State) -> State:
         unfinished = lambda both: (both[0] < size) & any_lane(run.is_running(both[1]))
-        return run.pause(jax.lax.while_loop(unfinished, step, (0, state))[1])
+        return run.end_block(jax.lax.while_loop(unfinished, step, (0, state))[1])
 
     state = jax.lax.while_loop(lambda x: any_lane(run.is_open(x)), block, run.begin())
     return run.finish(forward_only(state, NO_REVERSE_MODE))

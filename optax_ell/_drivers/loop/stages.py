@@ -69,8 +69,8 @@ class Run:
         history = after.history.log(figures, before.carry.head.num_steps + 1)
         return after._replace(history=history)
 
-    def pause(self, state: State) -> State:
-        """Between blocks: reviews the lanes that have stopped, and moves the bar."""
+    def end_block(self, state: State) -> State:
+        """Reviews the lanes that have stopped, and moves the bar."""
         carry, terms = self.review(state.carry, state.terms, self.end)
         if self.bar is not None:
             steps = carry.good.num_steps - state.history.trace.first_step
@@ -81,7 +81,7 @@ class Run:
         (carry, history, terms), objective = state, self.objective
         point, first, box = carry.good, history.trace.first_step, objective.box
         status = final_status(objective, carry)
-        # A provable stall is seen a step or two late. It began with the last move.
+        # A stall, even at a minimum, is seen a step or two late. Count to the last move.
         last_move = jnp.maximum(point.num_steps - carry.pauses.current, first)
         rewind = (status == int(Status.STALLED)) | (status == int(Status.CONVERGED))
         rewind &= (point.num_steps < self.end) & (not objective.stochastic)

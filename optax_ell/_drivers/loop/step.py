@@ -82,6 +82,7 @@ def step(objective: Objective, end: jax.Array, carry: Carry) -> Carry:
     head, finite, converged = inspect(objective, evaluation, params, count, opt_state)
 
     finite &= valid
+    # Our own search is `certain`: it never accepts a non-finite point.
     keep = active if objective.certain else active & finite & (count <= end)
     converged &= keep
     stuck = _is_stuck(objective, keep & still, opt_state, good.opt_state)
@@ -125,7 +126,7 @@ def _update(objective: Objective, carry: Carry, active: Any) -> Any:
     """The next parameters and state, and whether the parameters were finite, and unmoved.
 
     Under `vmap` a lane that has stopped still computes, so it is held at its own point:
-    the loss never sees a point that the lane would not have reached alone.
+    a step never shows the loss a point that the lane would not have reached alone.
     """
     head, anchor, box = carry.head, carry.good.params, objective.box
 

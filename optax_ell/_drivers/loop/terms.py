@@ -18,17 +18,21 @@ FIRST_TOL = 1e-5
 
 
 class Terms(NamedTuple):
-    """A lane halts at a gradient norm of `tol`, or after `patience` idle steps.
+    """A lane halts at a gradient norm of `halt_norm`, or after `patience` idle steps.
 
-    One that takes advice has less patience, since Newton's step can finish it.
+    One that takes advice has less patience, since Newton's step can finish it. It also
+    halts at a lopsided start, after a failed search, and once its steps have cost as much
+    as two reviews.
     """
 
-    tol: jax.Array
+    halt_norm: jax.Array
     patience: jax.Array
     idle: jax.Array  # Steps since the value fell or, with no advice, the norm halved.
-    value: jax.Array  # The lowest value, and
-    grad_norm: jax.Array  # the lowest norm, of the steps that were not idle.
-    origin: tuple[jax.Array, jax.Array]  # Both figures where the run began.
+    value: jax.Array  # The value when it last fell.
+    grad_norm: jax.Array  # The norm at the last step that was not idle.
+    origin: tuple[
+        jax.Array, jax.Array
+    ]  # Both where this call, or the one it resumes, began.
     best_value: jax.Array  # The lowest value, and
     best_gain: jax.Array  # the least gain from Newton's step, that a review has found.
     reviewed_at: jax.Array
@@ -46,7 +50,7 @@ class Terms(NamedTuple):
         elif carry.advice is not None:  # Unlike units are best learned before any step.
             idle += _is_lopsided(carry.grad, norm).astype(np.int32)
         return cls(
-            tol=jnp.full_like(norm, FIRST_TOL),
+            halt_norm=jnp.full_like(norm, FIRST_TOL),
             patience=jnp.int32(16 if carry.advice is None else 1),
             idle=idle,
             value=value,
@@ -69,7 +73,7 @@ class Terms(NamedTuple):
         fell = value < self.value - 8 * jnp.finfo(value.dtype).eps * height
         busy = fell if advised else fell | (norm < self.grad_norm / 2)
         idle = jnp.where(busy, 0, self.idle + stepped.astype(np.int32))
-        due = (norm <= self.tol) | (idle >= self.patience)
+        due = (norm <= self.halt_norm) | (idle >= self.patience)
         if advised:  # Newton's step also helps a search that has failed, or crawls.
             due |= stepped & (carry.pauses.current > 0)
             due |= carry.good.num_steps - self.reviewed_at >= 2 * _review_cost(carry.grad)
@@ -86,14 +90,16 @@ class Terms(NamedTuple):
     ) -> "Terms":
         """After a review: ask for the gradient of a precise minimum, or wait longer."""
         share = jnp.clip(0.1 / verdict.distance, 1e-4, 1e-2)
-        tol = jnp.where(point.grad_norm <= self.tol, point.grad_norm * share, self.tol)
+        reached = point.grad_norm <= self.halt_norm
+        halt_norm = jnp.where(reached, point.grad_norm * share, self.halt_norm)
         longer = jnp.where(self.idle >= self.patience, 2 if advised else 4, 1)
         patience, idle = longer * self.patience, self.idle
         if advised:  # From near an isolated minimum, Newton's step should be the last.
             idle = jnp.where(verdict.minimum & ~verdict.flat, patience, 0)
+        # Besides this review, one is kept for a zero gradient and one for the run's end.
         no_more = in_scan & (self.reviews + 3 >= MAX_REVIEWS)
         return self._replace(
-            tol=jnp.where(no_more, 0, tol),
+            halt_norm=jnp.where(no_more, 0, halt_norm),
             patience=jnp.where(no_more, 2**30, patience),
             idle=idle,
             best_value=jnp.fmin(self.best_value, point.value),
