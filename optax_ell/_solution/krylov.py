@@ -21,6 +21,7 @@ class Subspace(NamedTuple):
     basis: Vector  # Rows that are orthonormal once they are divided by `scale`.
     scale: Vector
     dead: Vector  # The coordinates with no curvature at all.
+    still: Vector  # Those that Newton's step leaves alone.
     complete: jax.Array  # Whether the solves that led to it converged.
 
 
@@ -44,10 +45,11 @@ def subspace(local: Local) -> Subspace:
     stack = lambda *rows: jax.tree.map(lambda *xs: jnp.stack(xs), *rows)
     weakest, solved, converged = jax.lax.map(solve, stack(local.noise(0), slope))
     weak, step = _unit([x[0] for x in weakest]), [x[1] for x in solved]
+    still = [x == 0 for x in step]
     for _ in range(2):  # The two may be all but parallel.
         step = _unit(combine((1, step), (-dot(step, weak), weak)))
     basis = stack(multiply(scale, weak), multiply(scale, step))
-    return Subspace(basis, scale, dead, converged.all())
+    return Subspace(basis, scale, dead, still, converged.all())
 
 
 def rescaled(product: Product, scale: Vector) -> Product:

@@ -47,5 +47,7 @@ def newton_model(local: Local, found: Spectrum, noise: Noise) -> Newton:
     loose = -noise.mean_slope / jnp.maximum(curvature, abs(found.first))
     loose = jnp.where(real_slope > 0, jnp.clip(loose, -doubling, doubling), 0)
     descent = lift(jnp.where(pinned, move, loose), found.directions)
+    if found.still is not None:
+        descent = [jnp.where(s, 0, d) for s, d in zip(found.still, descent, strict=True)]
     gains = gain(real_slope), gain(noise.slope)
     return Newton(allowed, pinned, move, step, descent, near, *gains)

@@ -31,6 +31,7 @@ class Spectrum(NamedTuple):
     scale: Vector
     size: Vector  # What a change in each coordinate is compared with.
     dead: Vector  # The coordinates with no curvature at all.
+    still: Vector | None  # Those that only the random start of a subspace would move.
     pull: tuple[jax.Array, jax.Array]  # See `_pull`.
     finite: jax.Array
     complete: jax.Array  # False if a weaker direction may have been missed.
@@ -78,7 +79,8 @@ def spectrum(local: Local, height: jax.Array) -> Spectrum:
     _, both = jax.lax.scan(look, (local.x, basis), length=2)  # One copy to compile.
     found = jax.tree.map(lambda x: x[0], both)
     size = _size(local, height, found.scale, found.dead)  # Smaller than a stack of two.
-    return found._replace(curvature=both.curvature[1], size=size)
+    still = None if large is None else large.still
+    return found._replace(curvature=both.curvature[1], size=size, still=still)
 
 
 def allowance(local: Local, size: Vector, tolerance: float) -> Vector:
@@ -106,6 +108,8 @@ def _decompose(
     limit = 1 / np.finfo(local.dtype).eps
     scaled = jnp.clip(matrix * units[None] * units[:, None], -limit, limit)
     values, vectors = jnp.linalg.eigh(jnp.where(finite, scaled, 0))
+    # Rounding would mix a steep direction's noise into one with a far fainter slope.
+    vectors = jnp.where(abs(vectors) > 4 / limit, vectors, 0)
     directions = lift(vectors.T * units[None], basis)
 
     def measure(u: Vector) -> Any:
@@ -135,6 +139,7 @@ def _decompose(
         scale=scale,
         size=size,
         dead=dead,
+        still=None,
         pull=_pull(local, grad, scale, dead),
         finite=finite,
         complete=complete,

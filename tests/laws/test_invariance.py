@@ -95,14 +95,7 @@ def test_as_a_lane(seeds, mode):
 )
 def test_on_either_side_of_a_size_at_which_the_method_changes(seeds, extra, mode):
     for seed in seeds[: 4 * len(KINDS)]:
-        p = draw(seed)
-        ending = jitted(extra=extra, mode=mode)(p)
-        if kind_of(seed) == "saddle" and ending.params[0] != p.start[0]:
-            # Newton's step in a plane may leave the ridge, which must then be the way down.
-            assert loss(ending.params, p) < loss(p.target, p)
-            assert ending.status == oe.Status.STALLED and np.isnan(ending.derivative).all()
-        else:
-            check(seed, ending)
+        check(seed, jitted(extra=extra, mode=mode)(draw(seed)))
 
 
 def test_in_any_units(seeds):

@@ -52,6 +52,17 @@ def test_a_length_scale_that_runs_off_ends_the_run(x64):
 
 
 @pytest.mark.slow
+def test_a_faint_plateau_is_seen_beside_the_noise_of_steep_directions():
+    t = np.linspace(0, 900, 40)
+    y = 9000 * np.exp(-0.03 * t) + 1600 * np.exp(-0.003 * t)
+    curve = lambda b: b[0] * jnp.exp(-b[1] * t) + b[2] * jnp.exp(-b[3] * t)
+    fit = lambda start: oe.minimize(lambda b: jnp.sum((curve(b) - y) ** 2), start)
+    starts = np.random.default_rng(0).uniform(0.8, 1.2, (256, 4)) * [3600, 2.7, 7100, 0.01]
+    result = jax.vmap(fit)(starts)
+    assert not np.any(result.success & (result.value > 1e4))
+
+
+@pytest.mark.slow
 def test_a_narrow_valley_is_not_claimed_in_float32_and_solved_in_float64():
     t = np.linspace(0, 1.2, 25)
     y = np.exp(-np.outer(t, [1, 2.5, 4])) @ [0.2, 1, 1.5]

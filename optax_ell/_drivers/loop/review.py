@@ -44,12 +44,12 @@ def decide(
     gained = (point.value < terms.best_value) | (verdict.gain < terms.best_gain)
     spent = (point.grad_norm == 0) | (searches & ~gained) | (stalled & last)
 
-    # Digits cost a search few steps, so it is asked for a precise point. They may pin down
-    # what looks flat, so there the value must be steady too.
+    # Digits cost a search few steps, so it is asked for a precise point, and for a value
+    # that has held since an earlier review. If nothing is flat, a small gradient will do.
     precise, small = verdict.distance <= 1, point.grad_norm <= terms.halt_norm
     floor = jnp.finfo(point.value.dtype).eps ** 2 * height_of(point.value, terms.origin[0])
     steady = terms.best_value - point.value <= TOLERANCE * abs(point.value) + floor
-    as_asked = precise & (~verdict.flat | steady) if searches else small
+    as_asked = precise & (steady | (small & ~verdict.flat)) if searches else small
     enough = as_asked | verdict.at_noise | spent | (last & (precise | small))
 
     as_before = verdict.finding == Notes.decode(terms.notes).finding
