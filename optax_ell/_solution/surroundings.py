@@ -50,7 +50,9 @@ def outlooks(local: Local, found: Spectrum, value: Any, height: Any) -> Outlooks
         return jnp.where(long, _FAR * step, 0)
 
     beyond = jax.tree.map(far, *steps, allowed, local.x)
-    home = lambda dead, x, noise: jnp.where(dead, noise / 10 - x, 0)
+    # Whatever its unit, an entry is near 0 at a thousandth of its size.
+    small = lambda x: jnp.where(x == 0, 1, jnp.minimum(abs(x) / 100, 1)) / 10
+    home = lambda dead, x, noise: jnp.where(dead, noise * small(x) - x, 0)
     homewards = jax.tree.map(home, found.dead, local.x, local.noise(0))
     aside, any_flat = downhill(flat), flat.any()
     tiny = (value > 0) & (value <= TOLERANCE**2 * height)

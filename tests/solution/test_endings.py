@@ -63,6 +63,16 @@ def test_a_faint_plateau_is_seen_beside_the_noise_of_steep_directions():
 
 
 @pytest.mark.slow
+def test_a_saturated_sigmoid_is_a_plateau_in_any_units():
+    t = np.linspace(5, 80, 25)
+    curve = lambda b: b[0] * (1 + jnp.tanh(b[1] - b[2] * t))
+    fun = lambda b, units: jnp.sum((curve(b / units) - curve([35, 2.5, 0.06])) ** 2)
+    fit = lambda units: oe.minimize(fun, units * np.array([20, 400, 0.1]), args=(units,))
+    result = jax.vmap(fit)(10.0 ** np.random.default_rng(0).integers(-9, 7, (64, 3)))
+    assert not result.success.any()
+
+
+@pytest.mark.slow
 def test_a_narrow_valley_is_not_claimed_in_float32_and_solved_in_float64():
     t = np.linspace(0, 1.2, 25)
     y = np.exp(-np.outer(t, [1, 2.5, 4])) @ [0.2, 1, 1.5]
