@@ -79,22 +79,20 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
 
     x = start.flatten(params)
     merge, values, moves = moving((loss, box), tangents[0])
-    # The tangents' sum goes along, so that a failed run gets NaN even if its push is 0.
-    asked = sum(jnp.sum(y).real.astype(start.dtype) for y in moves.values())
-    asked = jnp.asarray(asked, start.dtype)
-    # JAX can transpose the solve only if every array of its input depends on the tangents.
-    push = [jnp.where(False, asked, y) for y in _push(start, x, merge, values, moves)]
+    # Any tangent of a failed run must come out as NaN, even if its push is 0. And JAX can
+    # transpose the solve only if every array of its input depends on the tangents.
+    total = sum(jnp.sum(y).real.astype(start.dtype) for y in moves.values())
+    push = [jnp.where(minimum, y, total) for y in _push(start, x, merge, values, moves)]
 
-    def solve(_: Any, b: tuple[Vector, jax.Array]) -> Any:
-        x, valid = inverse(b[0])
-        x = jax.tree.map(jnp.where, start.held, b[0], x), b[1]
+    def solve(_: Any, b: Vector) -> Vector:
+        x, valid = inverse(b)
+        x = jax.tree.map(jnp.where, start.held, b, x)
         x = combine((nan_unless(valid & minimum, jnp.ones((), start.dtype)), x))
         # A lane that nothing is asked of must not spoil the others.
         return tree_where(tree_norm(b).mantissa == 0, b, x)
 
-    _, hessian = start.of(loss, box).linearize(x)
-    product = lambda v: (hessian(v[0]), v[1])
-    move, _ = jax.lax.custom_linear_solve(product, (push, asked), solve, symmetric=True)
+    _, product = start.of(loss, box).linearize(x)
+    move = jax.lax.custom_linear_solve(product, push, solve, symmetric=True)
     return params, start.unflatten(move)
 
 
