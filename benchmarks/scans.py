@@ -71,8 +71,14 @@ def poisson_lanes() -> Work:
     return *(jax.vmap(side, (0, None)) for side in sides), (ells, counts(200, 10))
 
 
-def one_run() -> Work:
-    sides = whole(poisson_loss, np.zeros(1000, "float32"), 500)
+def with_constant_term(beta: jax.Array, data: Any) -> jax.Array:
+    """The Poisson loss, with a product that XLA can move out of the loop."""
+    x, y = data
+    return jnp.mean(jnp.exp(x @ beta)) - (y @ x) @ beta / len(y)
+
+
+def one_run(loss: Callable[..., jax.Array] = poisson_loss) -> Work:
+    sides = whole(loss, np.zeros(1000, "float32"), 500)
     return *sides, (oe.Affine(10.0, 1.0), counts(100, 1000))
 
 
@@ -103,6 +109,7 @@ WORK = {
     "10,000 lanes over `Power`, 100 steps on the barrier": barrier_lanes,
     "256 lanes over `Affine`, Poisson 200 × 10, 200 steps": poisson_lanes,
     "One run, Poisson 100 × 1,000, 500 steps": one_run,
+    "The same, with a constant product in the loss": partial(one_run, with_constant_term),
     "64 keys, batches of 64 from 5,000 × 20, 300 steps": batches,
     "The same, by hand with a key for each row": partial(batches, keyed_rows=True),
 }
