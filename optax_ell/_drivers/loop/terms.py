@@ -30,9 +30,8 @@ class Terms(NamedTuple):
     idle: jax.Array  # Steps since the value fell or, with no advice, the norm halved.
     value: jax.Array  # The value when it last fell.
     grad_norm: jax.Array  # The norm at the last step that was not idle.
-    origin: tuple[
-        jax.Array, jax.Array
-    ]  # Both where this call, or the one it resumes, began.
+    # Both figures where this call, or the one it resumes, began.
+    origin: tuple[jax.Array, jax.Array]
     best_value: jax.Array  # The lowest value, and
     best_gain: jax.Array  # the least gain from Newton's step, that a review has found.
     reviewed_at: jax.Array
