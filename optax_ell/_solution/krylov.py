@@ -14,7 +14,7 @@ from optax_ell._numerics.trees import combine, divide, dot, multiply, tree_where
 from optax_ell._solution.local import Local, Product, Vector
 
 _ROUNDS, _PROBES = 5, 2
-MAX_PRODUCTS = 500
+MAX_PRODUCTS = 650  # In each of a subspace's three solves.
 
 
 class Subspace(NamedTuple):
@@ -32,24 +32,31 @@ def subspace(local: Local) -> Subspace:
     scaled = rescaled(product, scale)
     damping = 8 * float(np.finfo(local.dtype).eps)
 
-    def solve(b: Vector) -> tuple[Vector, Vector, jax.Array]:
+    def solve(queue: tuple[Vector, Vector], tol: jax.Array) -> Any:
+        """Takes a right-hand side from the queue, and appends its weakest part."""
+        b, waiting = queue
         damped = lambda v: combine((1, scaled(v)), (damping, v))
-        tol = 0.01 / local.count**0.5  # A direction's share of a random b is 1/√n.
         enough = lambda _, r: dot(r, r) <= tol**2
         solution = conjugate_gradients(damped, b, until=enough, max_steps=MAX_PRODUCTS)
-        weakest = tree_where(solution.curved, solution.x, solution.direction)
-        return weakest, combine((1, solution.x), (damping, b)), solution.converged
+        weakest = _unit(tree_where(solution.curved, solution.x, solution.direction))
+        solved = combine((1, solution.x), (damping, b))
+        return (waiting, weakest), (solved, solution.converged)
 
     slope = multiply(scale, grad)
     slope = tree_where(tree_norm(slope).mantissa == 0, local.noise(1), _unit(slope))
-    stack = lambda *rows: jax.tree.map(lambda *xs: jnp.stack(xs), *rows)
-    weakest, solved, converged = jax.lax.map(solve, stack(local.noise(0), slope))
-    weak, step = _unit([x[0] for x in weakest]), [x[1] for x in solved]
+    # One direction's share of the random start is about 1/√n, and by chance far less. The
+    # others then leave a curvature of n·damping² in a flat one, so it is solved for again.
+    share = local.count**-0.5
+    tols = np.array([share / 1000, share / 100, 1 / 100], local.dtype)
+    queue = share_mesh((local.noise(0), slope))
+    (_, weak), (solved, converged) = jax.lax.scan(solve, queue, tols)
+    step = [x[1] for x in solved]
     still = [x == 0 for x in step]
     for _ in range(2):  # The two may be all but parallel.
         step = _unit(combine((1, step), (-dot(step, weak), weak)))
+    stack = lambda *rows: jax.tree.map(lambda *xs: jnp.stack(xs), *rows)
     basis = stack(multiply(scale, weak), multiply(scale, step))
-    return Subspace(basis, scale, dead, still, converged.all())
+    return Subspace(basis, scale, dead, still, converged[:2].all())
 
 
 def rescaled(product: Product, scale: Vector) -> Product:

@@ -98,6 +98,20 @@ def test_on_either_side_of_a_size_at_which_the_method_changes(seeds, extra, mode
         check(seed, jitted(extra=extra, mode=mode)(draw(seed)))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "count"), [(WHOLE + 1, 1000), (100_000, 50)])
+def test_one_flat_direction_is_found_among_any_number(size, count):
+    @jax.jit
+    def run(null):
+        fun = lambda x: 1 + jnp.sum((x - 1 - null * (null @ (x - 1))) ** 2)
+        result = oe.minimize(fun, jnp.full(size, 0.9))
+        return result.success & result.flat
+
+    for seed in range(count):
+        null = np.random.default_rng(seed).normal(size=size)
+        assert run(null / np.linalg.norm(null)), f"seed {seed}"
+
+
 def test_in_any_units(seeds):
     for seed in seeds:
         # From 1e-9 to 1e6. Powers of two leave a start on a ridge exactly there.
