@@ -120,3 +120,10 @@ def train(optimizer, steps, fun=loss, params=None):
 def quick(cases, *kept):
     """`cases` for `parametrize`. All but those that are `kept` are marked slow."""
     return [x if x in kept else pytest.param(x, marks=pytest.mark.slow) for x in cases]
+
+
+def mixture(z, y):
+    """Two Gaussians. Shifting both logits changes nothing."""
+    logits, means, log_widths = z.reshape(3, 1, 2)
+    each = jax.scipy.stats.norm.logpdf(y[:, None], means, jnp.exp(log_widths))
+    return -jax.nn.logsumexp(jax.nn.log_softmax(logits) + each, axis=1).mean()

@@ -10,6 +10,7 @@ import optax_ell as oe
 from optax_ell._adaptive.lbfgs.memory import Memory
 from optax_ell._adaptive.secant import Pair
 from tests.adaptive.runs import evaluations, run
+from tests.helpers import mixture
 
 
 def poisson(beta, x, y):
@@ -102,11 +103,6 @@ def test_poor_starts_on_a_rational_function_rarely_run_off(x64):
 
 @pytest.mark.slow
 def test_logits_do_not_drift_along_their_common_shift():
-    def mixture(z, y):
-        logits, means, log_widths = z.reshape(3, 1, 2)
-        each = jax.scipy.stats.norm.logpdf(y[:, None], means, jnp.exp(log_widths))
-        return -jax.nn.logsumexp(jax.nn.log_softmax(logits) + each, axis=1).mean()
-
     rng = np.random.default_rng(0)
     ys = rng.normal(np.where(rng.random((64, 200)) < 0.35, -1.5, 1.5), 0.8)
     starts = rng.normal(size=(64, 6)) * [0.5, 0.5, 2, 2, 0.5, 0.5]
@@ -115,3 +111,16 @@ def test_logits_do_not_drift_along_their_common_shift():
     )
     assert np.abs(result.params[:, :2].mean(axis=1)).max() < 100
     assert result.success.mean() > 0.9 and (result.flat == result.success).all()
+
+
+@pytest.mark.slow
+def test_a_run_that_leaves_a_plateau_leaves_its_scales_behind():
+    rng = np.random.default_rng(0)
+    ys = rng.normal(np.where(rng.random((128, 200)) < 0.35, -1.5, 1.5), 0.8)
+    # One component has all but vanished, and the other covers all of the data.
+    starts = rng.normal(
+        [6, -6, 0.4, -3, 0.5, 1.3], [0.3, 0.3, 0.1, 0.5, 0.1, 0.3], (128, 6)
+    )
+    result = jax.vmap(lambda z, y: oe.minimize(mixture, z, args=(y,)))(starts, ys)
+    assert result.success.mean() > 0.25  # The others find no way off.
+    assert np.quantile(np.abs(result.params[:, :2].mean(axis=1)), 0.95) < 100

@@ -53,7 +53,7 @@ def decide(
     enough = as_asked | verdict.at_noise | spent | (last & (precise | small))
 
     as_before = verdict.finding == Notes.decode(terms.notes).finding
-    give_up = spent | (verdict.endless & as_before)
+    give_up = spent | (verdict.endless & (as_before | steady))
     status = jnp.where(give_up, int(Status.STALLED), int(Status.MAX_STEPS))
     return jnp.where(verdict.minimum & enough, int(Status.CONVERGED), status)
 

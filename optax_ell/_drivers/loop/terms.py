@@ -22,7 +22,8 @@ class Terms(NamedTuple):
 
     One that takes advice has less patience, since Newton's step can finish it. It also
     halts at a lopsided start, after a failed search, and once its steps have cost as much
-    as two reviews.
+    as two reviews. And it halts when the advice is outdated: the scales of a plateau that
+    it has left would make it crawl, and drift along any symmetry.
     """
 
     halt_norm: jax.Array
@@ -34,6 +35,7 @@ class Terms(NamedTuple):
     origin: tuple[jax.Array, jax.Array]
     best_value: jax.Array  # The lowest value, and
     best_gain: jax.Array  # the least gain from Newton's step, that a review has found.
+    outdated: jax.Array  # A value far below any that the last review foresaw.
     reviewed_at: jax.Array
     reviews: jax.Array
     halted: jax.Array  # Whether the run would have gone on, but for a review.
@@ -57,6 +59,7 @@ class Terms(NamedTuple):
             origin=origin,
             best_value=jnp.full_like(value, np.inf),
             best_gain=jnp.full_like(norm, np.inf),
+            outdated=jnp.full_like(value, -np.inf),
             reviewed_at=carry.good.num_steps,
             reviews=jnp.int32(0),
             halted=jnp.zeros((), bool),
@@ -75,6 +78,7 @@ class Terms(NamedTuple):
         due = (norm <= self.halt_norm) | (idle >= self.patience)
         if advised:  # Newton's step also helps a search that has failed, or crawls.
             due |= stepped & (carry.pauses.current > 0)
+            due |= value < self.outdated
             due |= carry.good.num_steps - self.reviewed_at >= 2 * _review_cost(carry.grad)
         due &= carry.status == int(Status.MAX_STEPS)  # Not amid a failed step.
         return carry._replace(running=carry.running & ~due), self._replace(
@@ -95,6 +99,9 @@ class Terms(NamedTuple):
         patience, idle = longer * self.patience, self.idle
         if advised:  # From near an isolated minimum, Newton's step should be the last.
             idle = jnp.where(verdict.minimum & ~verdict.flat, patience, 0)
+        # A fall that outdated the last review raises the bar, so that few can follow.
+        fall = jnp.where(point.value < self.outdated, self.best_value - point.value, 0)
+        foreseen = verdict.gain + fall + 1e-6 * height_of(point.value, self.origin[0])
         # Besides this review, one is kept for a zero gradient and one for the run's end.
         no_more = in_scan & (self.reviews + 3 >= MAX_REVIEWS)
         return self._replace(
@@ -103,6 +110,7 @@ class Terms(NamedTuple):
             idle=idle,
             best_value=jnp.fmin(self.best_value, point.value),
             best_gain=jnp.fmin(self.best_gain, verdict.gain),
+            outdated=(point.value - 10 * foreseen).astype(point.value.dtype),
             reviewed_at=point.num_steps,
             reviews=self.reviews + 1,
         )
@@ -114,7 +122,7 @@ def _count(tree: Any) -> int:
 
 def _review_cost(grad: Any) -> int:
     """About how many gradients and products with the Hessian a review takes."""
-    return 8 + 2 * (_count(grad) if _count(grad) <= WHOLE else MAX_PRODUCTS)
+    return 8 + (2 * _count(grad) if _count(grad) <= WHOLE else 3 * MAX_PRODUCTS)
 
 
 def _is_lopsided(grad: Any, norm: jax.Array) -> jax.Array:
