@@ -22,7 +22,7 @@ class Outlooks(NamedTuple):
     onwards: Any  # Downhill, where the curvature changes fast.
     left: Any  # Both ways along the flat directions.
     right: Any
-    near_zero: Any  # In the coordinates that have no curvature.
+    home: Any  # Halfway to 0 along those; nearly there if a coordinate has no curvature.
     larger: Any  # In all coordinates, if the loss is tiny.
     doubled: Any
 
@@ -31,6 +31,7 @@ class Surroundings(NamedTuple):
     turns: jax.Array  # Whether the slope has turned far beyond the step, if that is long.
     inflects: jax.Array  # Whether the loss falls on where its curvature changes fast.
     tilt: jax.Array  # The fall along flat directions, over a parameter's size.
+    drop: jax.Array  # The fall along them, halfway to 0.
     fades: jax.Array  # Whether a tiny loss only shrinks as all parameters grow.
     stranded: Vector  # The coordinates that have no effect here, but have one near 0.
 
@@ -52,8 +53,11 @@ def outlooks(local: Local, found: Spectrum, value: Any, height: Any) -> Outlooks
     beyond = jax.tree.map(far, *steps, allowed, local.x)
     # Whatever its unit, an entry is near 0 at a thousandth of its size.
     small = lambda x: jnp.where(x == 0, 1, jnp.minimum(abs(x) / 100, 1)) / 10
-    home = lambda dead, x, noise: jnp.where(dead, noise * small(x) - x, 0)
-    homewards = jax.tree.map(home, found.dead, local.x, local.noise(0))
+    scaled = jax.tree.map(lambda x, scale: x / scale / scale, local.x, found.scale)
+    parts = local.along(found.directions, scaled)
+    out = lift(jnp.where(flat > 0, parts, 0), found.directions)
+    home = lambda dead, x, out, noise: jnp.where(dead, noise * small(x) - x, -out / 2)
+    homewards = jax.tree.map(home, found.dead, local.x, out, local.noise(0))
     aside, any_flat = downhill(flat), flat.any()
     tiny = (value > 0) & (value <= TOLERANCE**2 * height)
     return Outlooks(
@@ -61,7 +65,7 @@ def outlooks(local: Local, found: Spectrum, value: Any, height: Any) -> Outlooks
         onwards=Probe(downhill(bent), bent.any()),
         left=Probe(aside, any_flat),
         right=Probe(combine((-1, aside)), any_flat),
-        near_zero=Probe(homewards, any_flat),
+        home=Probe(homewards, any_flat),
         larger=Probe(combine((0.1, local.x)), tiny),
         doubled=Probe(local.x, tiny),
     )
@@ -76,7 +80,7 @@ def survey(found: Spectrum, noise: Noise, value: Any, seen: Outlooks) -> Surroun
         """An unused parameter has no slope anywhere, but not all of them can be unused."""
         return dead & ~(a & b) & (c | all_true(found.dead))
 
-    slopes = seen.left.sloped, seen.right.sloped, seen.near_zero.sloped
+    slopes = seen.left.sloped, seen.right.sloped, seen.home.sloped
     fall = -jnp.minimum(seen.left.rise, seen.right.rise)
     return Surroundings(
         turns=seen.beyond.rise > 0,
@@ -84,6 +88,7 @@ def survey(found: Spectrum, noise: Noise, value: Any, seen: Outlooks) -> Surroun
         tilt=(fall - flat_blur) / (_NEAR * TOLERANCE),
         # A loss that can reach 0, as a hinge can, does so at once.
         fades=(larger > 0) & (larger < value / 2) & (seen.doubled.value <= larger),
+        drop=value - seen.home.value - SIGMAS * noise.value,
         stranded=jax.tree.map(stranded, found.dead, *slopes),
     )
 

@@ -112,6 +112,7 @@ def examine(
         (Finding.STEP, ~newton.near | (falls & (gain > 0))),
         (Finding.SADDLE, concave.any() | falls),
         (Finding.PLATEAU, ~all_true([~x for x in around.stranded]) & ~exact_fit),
+        (Finding.PLATEAU, around.drop > TOLERANCE**2 * height),
     ]
     finding = jnp.int32(Finding.MINIMUM)
     for name, applies in reversed(checks):
@@ -119,6 +120,7 @@ def examine(
 
     distance = extent(newton.step, allowance(local, found.size, _PRECISE))
     distance = jnp.fmax(distance, jnp.sqrt(gain / (_NEGLIGIBLE * height)))
+    drowned = (finding == int(Finding.FALLS)) & (noise.value > TOLERANCE * height)
     landed = _has_landed(local, newton.step)
     return Verdict(
         finding=finding,
@@ -127,7 +129,7 @@ def examine(
         distance=jnp.where(landed, distance, np.inf),
         gain=newton.gain,
         at_noise=(newton.gain <= 0) & landed,
-        endless=funnel | (settled & (finding == int(Finding.RUNS_OFF))),
+        endless=funnel | drowned | (settled & (finding == int(Finding.RUNS_OFF))),
         step=local.unflatten(newton.descent),
         scale=local.per_entry(found.scale),
         noise=noise.value,

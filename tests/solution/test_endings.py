@@ -6,10 +6,11 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
+import scipy.stats
 
 import optax_ell as oe
 from optax_ell._solution.spectrum import WHOLE
-from tests.helpers import Counted, lane
+from tests.helpers import Counted, lane, mixture
 
 
 def process(z, x, y):
@@ -70,6 +71,16 @@ def test_a_saturated_sigmoid_is_a_plateau_in_any_units():
     fit = lambda units: oe.minimize(fun, units * np.array([20, 400, 0.1]), args=(units,))
     result = jax.vmap(fit)(10.0 ** np.random.default_rng(0).integers(-9, 7, (64, 3)))
     assert not result.success.any()
+
+
+@pytest.mark.slow
+def test_saturated_logits_are_a_plateau_along_their_common_shift():
+    shares = lambda z: jax.nn.softmax(jnp.r_[0, z])
+    fun = lambda z: jnp.sum((shares(z) - np.array([0.3, 0.2, 0.5])) ** 2)
+    starts = np.linspace(10, 20, 32)[:, None] + np.array([[0, 1.0]])
+    result = jax.vmap(lambda z: oe.minimize(fun, z))(starts)
+    assert not np.any(result.success & (result.value > 1e-6))
+    assert "plateau" in lane(result, -1).message
 
 
 @pytest.mark.slow
@@ -176,6 +187,15 @@ def test_a_funnel_ends_early_and_names_its_scale(dtype):
             result = fit({"effects": np.ones(16), "log_scale": 0.0}, y, axis)
         assert result.status == oe.Status.STALLED and fun.runs - before < 2000
         assert "keeps falling as `params['log_scale']`" in result.message
+
+
+@pytest.mark.slow
+def test_a_component_that_collapses_onto_one_observation_ends_early():
+    y = scipy.stats.norm.ppf(np.linspace(0.01, 0.99, 64))  # Close pairs would make minima.
+    start = lambda mean: jnp.array([3, -3, 0, mean, 0, -7])
+    result = jax.vmap(lambda mean: oe.minimize(mixture, start(mean), args=(y,)))(y)
+    assert np.all(result.status == oe.Status.STALLED) and result.num_steps.max() < 300
+    assert "keeps falling as `params[5]`" in lane(result, 0).message
 
 
 def test_a_wrong_gradient_is_suspected():
