@@ -11,7 +11,7 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --quick-compile -m "not slow"
 
 test-all: test
-	$(BIN)/python -m pytest -q -n 2 --quick-compile -m slow
+	$(BIN)/python -m pytest -q -n 2 --quick-compile -m slow --rounds 25
 	$(BIN)/python -m pytest -q -n 2 --quick-compile -m "not slow" --rounds 25 tests/laws/test_invariance.py
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
