@@ -88,7 +88,8 @@ def examine(
     edge, rough = ~all_finite(noise), ~(newton.hidden <= TOLERANCE * height)
     pulled = found.pull[0] > TOLERANCE * height
     steepening = _steepening(local, found, first_value - value, first_norm)
-    funnel = pulled & (steepening > _FUNNEL)
+    drowned = ~found.finite & (noise.value > TOLERANCE * height)  # Too steep to measure.
+    funnel = pulled & ((steepening > _FUNNEL) | drowned)
     fading = jnp.any(found.bent & (newton.pinned | (found.first > TOLERANCE)))
     runs_on = settled & (~newton.near | fading) & ~around.turns
     relative = lambda v: jax.tree.map(jnp.divide, v, newton.allowed)
@@ -120,7 +121,6 @@ def examine(
 
     distance = extent(newton.step, allowance(local, found.size, _PRECISE))
     distance = jnp.fmax(distance, jnp.sqrt(gain / (_NEGLIGIBLE * height)))
-    drowned = (finding == int(Finding.FALLS)) & (noise.value > TOLERANCE * height)
     landed = _has_landed(local, newton.step)
     return Verdict(
         finding=finding,
@@ -129,7 +129,7 @@ def examine(
         distance=jnp.where(landed, distance, np.inf),
         gain=newton.gain,
         at_noise=(newton.gain <= 0) & landed,
-        endless=funnel | drowned | (settled & (finding == int(Finding.RUNS_OFF))),
+        endless=funnel | (settled & (finding == int(Finding.RUNS_OFF))),
         step=local.unflatten(newton.descent),
         scale=local.per_entry(found.scale),
         noise=noise.value,
