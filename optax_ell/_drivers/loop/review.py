@@ -52,6 +52,7 @@ def decide(
     as_asked = precise & (steady | (small & ~verdict.flat)) if searches else small
     enough = as_asked | verdict.at_noise | spent | (last & (precise | small))
 
+    # One sign that there is no minimum ahead may mislead, so it takes a second.
     as_before = verdict.finding == Notes.decode(terms.notes).finding
     give_up = spent | (verdict.endless & (as_before | steady))
     status = jnp.where(give_up, int(Status.STALLED), int(Status.MAX_STEPS))

@@ -10,7 +10,7 @@ from optax_ell._drivers.loop.step import Carry
 from optax_ell._numerics.trees import all_true
 from optax_ell._result import Iterate, Result, Status
 from optax_ell._solution.krylov import MAX_PRODUCTS
-from optax_ell._solution.spectrum import WHOLE
+from optax_ell._solution.spectrum import TOLERANCE, WHOLE
 from optax_ell._solution.verdict import Verdict, height_of
 
 MAX_REVIEWS = 12  # In a scan. Before they are used up, a run is sent on to its very end.
@@ -99,9 +99,10 @@ class Terms(NamedTuple):
         patience, idle = longer * self.patience, self.idle
         if advised:  # From near an isolated minimum, Newton's step should be the last.
             idle = jnp.where(verdict.minimum & ~verdict.flat, patience, 0)
-        # A fall that outdated the last review raises the bar, so that few can follow.
+        # A fall that outdated the last review counts as foreseen, so that few can follow.
         fall = jnp.where(point.value < self.outdated, self.best_value - point.value, 0)
-        foreseen = verdict.gain + fall + 1e-6 * height_of(point.value, self.origin[0])
+        slight = TOLERANCE**2 * height_of(point.value, self.origin[0])
+        outdated = point.value - 10 * (verdict.gain + fall) - slight
         # Besides this review, one is kept for a zero gradient and one for the run's end.
         no_more = in_scan & (self.reviews + 3 >= MAX_REVIEWS)
         return self._replace(
@@ -110,7 +111,7 @@ class Terms(NamedTuple):
             idle=idle,
             best_value=jnp.fmin(self.best_value, point.value),
             best_gain=jnp.fmin(self.best_gain, verdict.gain),
-            outdated=(point.value - 10 * foreseen).astype(point.value.dtype),
+            outdated=outdated.astype(point.value.dtype),
             reviewed_at=point.num_steps,
             reviews=self.reviews + 1,
         )
