@@ -47,7 +47,7 @@ def subspace(local: Local) -> Subspace:
     # One direction's share of the random start is about 1/√n, and by chance far less. The
     # others then leave a curvature of n·damping² in a flat one, so it is solved for again.
     share = local.count**-0.5
-    tols = np.array([share / 1000, share / 100, 1 / 100], local.dtype)
+    tols = jnp.array([share / 1000, share / 100, 1 / 100], local.dtype)
     queue = share_mesh((local.noise(0), slope))
     (_, weak), (solved, converged) = jax.lax.scan(solve, queue, tols)
     step = [x[1] for x in solved]
