@@ -44,8 +44,9 @@ def subspace(local: Local) -> Subspace:
 
     slope = multiply(scale, grad)
     slope = tree_where(tree_norm(slope).mantissa == 0, local.noise(1), _unit(slope))
-    # One direction's share of the random start is about 1/√n, and by chance far less. The
-    # others then leave a curvature of n·damping² in a flat one, so it is solved for again.
+    # Three solves: for a random start, for the slope, and for the first one's result.
+    # A flat direction's share of that start is about 1/√n, and by chance far less. The
+    # others leave it a curvature of n·damping², which the third solve only has to remove.
     share = local.count**-0.5
     tols = jnp.array([share / 1000, share / 100, 1 / 100], local.dtype)
     queue = share_mesh((local.noise(0), slope))
