@@ -1,4 +1,4 @@
-"""What the review of a run found: as one integer for a `Result` to hold, and in words."""
+"""What the optimality check found: as one integer for a `Result` to hold, and in words."""
 
 import enum
 import math
@@ -8,23 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+MAX_DENSE = 256  # Up to so many coordinates, the whole Hessian is formed.
+
 
 class Finding(enum.IntEnum):
     """Saved results hold these numbers, so they never change."""
 
-    UNREVIEWED = 0
+    UNCHECKED = 0
     BAD_START = 1
     CROSSED_BOUNDS = 2
     MINIMUM = 3
-    NOISY_MINIMUM = 4
-    STEP = 5
+    NOISY_MINIMUM = 4  # A minimum at which rounding keeps the gradient from vanishing.
+    STEP = 5  # Newton's step is still too long, or gains too much.
     SADDLE = 6
     PLATEAU = 7
-    ROUGH = 8
-    RUNS_OFF = 9
+    ROUGH = 8  # The gradient has a kink, or too much noise.
+    RUNS_OFF = 9  # The value has settled, but a parameter tends to infinity.
     NO_HESSIAN = 10
-    EDGE = 11
-    FALLS = 12
+    EDGE = 11  # The loss is not finite right beside the point.
+    FALLS = 12  # The loss falls on, too steeply to be followed.
+    UNRESOLVED = 13  # A minimum at which a flat direction could not be ruled out.
 
 
 class Notes(NamedTuple):
@@ -64,6 +67,11 @@ _TEXTS = {
         "from falling further.",
         "For more digits, use float64.",
     ),
+    Finding.UNRESOLVED: (
+        "No way down was found nearby, but the Hessian is too ill-conditioned for the "
+        "check to rule out a flat direction, so `flat` is set.",
+        "",
+    ),
     Finding.STEP: (
         "There is a step still to take, most of all in {}.",
         "",
@@ -102,13 +110,20 @@ _TEXTS = {
         "The loss keeps falling as {} moves on, perhaps without limit. Right beside this "
         "point it or a derivative is NaN, infinite or too steep to follow. Give that "
         "parameter `bounds` or a penalty.",
-        "",
+        "If `fun` only runs out of digits here, as a nearly singular matrix does, use "
+        "float64.",
     ),
 }
 _FLAT = (
     "No way down was found nearby, but the parameters are not determined: `fun` is flat "
     "along a direction that moves {}, and may be lower further along it.",
     "A run in float64 tells a symmetry from a narrow valley.",
+)
+_MINIMA = Finding.MINIMUM, Finding.NOISY_MINIMUM, Finding.UNRESOLVED
+_PARTIAL_MINIMUM = "This is a minimum in the directions that were checked."
+_PARTIAL_CHECK = (
+    f"With over {MAX_DENSE} parameters, the check looks only along Newton's step, the "
+    "direction of least curvature, and any entries whose curvature changes fast."
 )
 
 
@@ -118,8 +133,19 @@ def advise(text: str, remedy: str, has_float64: bool) -> str:
 
 def describe(notes: Notes, params: Any, num_lane_axes: int, has_float64: bool) -> str:
     """The notes of one lane, in words."""
-    text = advise(*(_FLAT if notes.flat else _TEXTS[Finding(notes.finding)]), has_float64)
+    finding = Finding(notes.finding)
+    flat = notes.flat and finding != Finding.UNRESOLVED
+    text = advise(*(_FLAT if flat else _TEXTS[finding]), has_float64)
+    if finding in _MINIMA and _count(params, num_lane_axes) > MAX_DENSE:
+        text = _PARTIAL_MINIMUM if finding == Finding.MINIMUM and not flat else text
+        text = f"{text} {_PARTIAL_CHECK}"
     return text.format(_name(notes.culprit, params, num_lane_axes))
+
+
+def _count(params: Any, num_lane_axes: int) -> int:
+    """The real numbers in one lane's parameters."""
+    count = lambda x: math.prod(np.shape(x)[num_lane_axes:]) * (1 + np.iscomplexobj(x))
+    return sum(map(count, jax.tree.leaves(params)))
 
 
 def _name(number: int, params: Any, num_lane_axes: int) -> str:

@@ -30,16 +30,16 @@ class SearchState(abc.ABC):  # noqa: B024
     """
 
 
-class Advice(NamedTuple):
-    """What a review has learned from the Hessian, for the next update of our search."""
+class NewtonStep(NamedTuple):
+    """Newton's step and a preconditioner, which an optimality check hands to our search."""
 
-    given: jax.Array
-    step: optax.Updates  # Newton's.
-    scale: Any  # Each entry's curvature to the power −1/2.
-    noise: jax.Array  # Of the loss's value.
+    fresh: jax.Array  # True only for the first update after the check.
+    step: optax.Updates
+    scale: Any  # The preconditioner: each entry's curvature to the power −1/2.
+    value_noise: jax.Array
 
     @classmethod
-    def none(cls, params: optax.Params) -> "Advice":
+    def none(cls, params: optax.Params) -> "NewtonStep":
         zero = jnp.zeros((), norm_dtype(params))
         ones = jax.tree.map(lambda x: jnp.ones_like(x.real, zero.dtype), params)
         return cls(zero > 0, optax.tree.zeros_like(params), ones, zero)
@@ -47,11 +47,11 @@ class Advice(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class DriverLoss:
-    """The `value_fn` that a driver passes, which knows the bounds of the run."""
+    """The `value_fn` that a driver passes, with the run's bounds and any Newton step."""
 
     fun: Callable[[optax.Params], jax.Array]
     box: Box | None
-    advice: Advice | None
+    newton: NewtonStep | None
 
     def __call__(self, params: optax.Params) -> jax.Array:
         return self.fun(params)

@@ -1,87 +1,16 @@
 """What a run returns."""
 
 import dataclasses
-import enum
 import textwrap
-from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_ell._findings import Finding, Notes, advise, describe
-from optax_ell._interface import SearchState
-from optax_ell._numerics.checks import is_readable
-
-
-class Status(enum.IntEnum):
-    """Why a run ended. `Result.status` holds one of these as an integer array.
-
-    Attributes:
-        CONVERGED: The gradient norm is at most `tol`; with no `tol`, this is a minimum.
-        MAX_STEPS: The steps ran out first.
-        NON_FINITE: A value, gradient or parameter was NaN or infinite.
-        STALLED: The run can make no more progress, and has not converged.
-        STOPPED: The user's `stop` test was met.
-
-    >>> import optax_ell as oe
-    >>> result = oe.minimize(abs, 1.0, oe.ell_gd(oe.Constant(1e30)), max_steps=5)
-    >>> oe.Status(int(result.status)).name
-    'STALLED'
-    """
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    NON_FINITE = 2
-    STALLED = 3
-    STOPPED = 4
-
-
-_MESSAGES = {
-    Status.CONVERGED: "The gradient norm is within `tol`.",
-    Status.MAX_STEPS: (
-        "The steps ran out. Raise `max_steps`, or resume by passing this result as "
-        "`params`."
-    ),
-    Status.NON_FINITE: (
-        "A step gave a non-finite value, gradient or parameter; this is the last good "
-        "point. Either the step was too long: use a larger (and positive) ℓ, a smaller "
-        "learning rate, or an optimizer that learns ℓ. Or the data is bad: remove its "
-        "NaNs, or skip such batches with `optax.apply_if_finite`."
-    ),
-    Status.STALLED: "The run stalled.",
-    Status.STOPPED: (
-        "`stop` ended the run. To go on, pass this result as `params`, with no `stop` or "
-        "with one that this point doesn't meet."
-    ),
-}
-_ABOVE_TOL = (
-    "The gradient norm is still above `tol`. Leave `tol` out, and the run says why, or "
-    "recognises a minimum that rounding hides."
-)
-_NO_SEARCH = (
-    "Too large an ℓ or too small a rate also stalls a run, as does an optimizer that "
-    "freezes or decays parameters."
-)
-_ROSE = (
-    "The value ended above its start. Check that the chain negates the gradient exactly "
-    "once: `ell_gd` does, `scale_by_ell_smoothness` doesn't. If it does, use a larger ℓ "
-    "or a smaller learning rate."
-)
-_ALL_STEPS_TAKEN = (
-    "The steps ran out, which is how a healthy stochastic run ends; `trace.value` shows "
-    "its progress. To go on, pass this result as `params`, with the same key; if a "
-    "schedule has reached 0, start from `result.params` with a new one."
-)
-_NO_FALL = "But `fun` doesn't fall along it. If you wrote its gradient, check that."
-_STOCHASTIC_STALL = (
-    "The run stalled: its updates are zero or lost in rounding. If a schedule has reached "
-    "0, start from `result.params` with a new one. Otherwise use a smaller ℓ or a "
-    "larger learning rate."
-)
-_SKIPPED = "Some steps were skipped, as `opt_state` counts: check the data for NaNs."
+from optax_ell._findings import Notes
+from optax_ell._messages import Status, summarize
+from optax_ell._numerics.checks import is_readable, is_traced
 
 
 class Iterate(NamedTuple):
@@ -133,15 +62,17 @@ class Pauses(NamedTuple):
 class Result:
     """The outcome of a run: a pytree, so under `vmap` every field gains a lane axis.
 
+    `result[index]` picks lanes as NumPy would, over the lane axes only.
+
     Attributes:
         params: The last good point.
         value: The objective at `params`.
-        grad_norm: The gradient norm at `params`, less the entries that a bound holds.
+        grad_norm: The gradient norm at `params`, less the entries with an active bound.
         num_steps: The steps that led to `params`, including those before a resume.
         status: A `Status`, as an integer array.
         success: Whether `status` is `CONVERGED`.
-        flat: Whether this is a success at which `fun` does not pin down some direction,
-            at this precision. It is False where no review ran, as with a `tol`.
+        flat: Whether this is a success at which `fun` does not determine some direction,
+            at this precision. It is False if no optimality check ran, as with a `tol`.
         message: Why the run ended and what to try next. Not available under `jit`.
         opt_state: The optimizer's state at `params`.
         trace: `trace.value` and `trace.grad_norm` have `max_steps + 1` entries; entry
@@ -171,6 +102,9 @@ class Result:
     _bad_start: jax.Array  # All of the `Notes`. Checkpoints know the leaf by this name.
     _start_norm: jax.Array  # ‖params‖ at entry 0, for the audit's rounding allowance.
     stochastic: bool = dataclasses.field(metadata={"static": True})
+    # The steps after the last record, from which a plot finds `record_every`. It is no
+    # leaf, so checkpoints neither hold it nor lack it.
+    _unrecorded: int = dataclasses.field(default=0, metadata={"static": True})
 
     @property
     def success(self) -> jax.Array:
@@ -182,20 +116,24 @@ class Result:
 
     @property
     def message(self) -> str:
-        lanes = _Lane.of(self)
-        if not np.ndim(self.status):
-            return _explain(self, lanes[0])
-        groups: Counter[tuple[Status, str]] = Counter()
-        for lane, count in Counter(lanes).items():
-            groups[Status(lane.status), _explain(self, lane)] += count
-        return "\n".join(
-            f"{count} × {status.name}: {text}"
-            for (status, text), count in sorted(groups.items())
-        )
+        return summarize(self)
 
     @property
     def _notes(self) -> Notes:
         return Notes.decode(self._bad_start)
+
+    def __getitem__(self, index: Any) -> "Result":
+        lanes = np.shape(self.status)
+        picked = _pick(lanes, index)
+        if any(np.shape(x)[: len(lanes)] != lanes for x in jax.tree.leaves(self)):
+            raise ValueError(
+                f"Some field of `result` does not start with the lane axes {lanes}. "
+                "Leave the `out_axes` of `jax.vmap` at 0."
+            )
+        return jax.tree.map(lambda x: x[picked], self)
+
+    # Or Python would iterate by `__getitem__`, and a result would pass for a sequence.
+    __iter__ = None
 
     def __repr__(self) -> str:
         if not is_readable(self, self.status):
@@ -215,64 +153,18 @@ class Result:
         return "\n".join([f"Result({head})", *map(wrap, self.message.splitlines())])
 
 
-class _Lane(NamedTuple):
-    """What the message of one lane depends on."""
-
-    status: int
-    notes: Notes
-    rose: bool
-    skipped: bool
-    paused: bool
-    idle: bool
-
-    @classmethod
-    def of(cls, result: Result) -> list["_Lane"]:
-        first = np.asarray(result.trace.value[..., 0]).astype(float)
-        skipped = np.zeros(np.shape(result.status), bool)
-        for name in ("num_skipped", "total_notfinite"):  # ell_adam, apply_if_finite
-            for _, count in optax.tree.get_all_with_path(result.opt_state, name):
-                if np.shape(count) == skipped.shape:
-                    skipped |= np.asarray(count) > 0
-        columns = (
-            np.asarray(result.value) > first + 0.01 * np.abs(first),
-            skipped,
-            result._pauses.current > 0,
-            result.num_steps == result.trace.first_step,
+def _pick(lanes: tuple[int, ...], index: Any) -> tuple[np.ndarray, ...]:
+    """The picked lanes' place on each axis. NumPy finds them, as JAX checks no range."""
+    if isinstance(index, str):
+        raise TypeError(f"An index picks lanes. For a field, write `result.{index}`.")
+    if not lanes:
+        raise IndexError("`result` is a single run. Only one from `jax.vmap` has lanes.")
+    if is_traced(index):
+        raise TypeError(
+            "A traced `index` can't be checked against the lanes. Pick them outside `jit`, "
+            "or use `jax.tree.map(lambda x: x[index], result)`, which clamps it."
         )
-        listed = lambda arrays: zip(*(np.ravel(x).tolist() for x in arrays), strict=True)
-        rows = np.ravel(result.status).tolist(), listed(result._notes), listed(columns)
-        return [cls(s, Notes(*n), *rest) for s, n, rest in zip(*rows, strict=True)]
-
-
-def _explain(result: Result, lane: _Lane) -> str:
-    status, notes, params = Status(lane.status), lane.notes, result.params
-    if isinstance(params, optax.LookaheadParams):
-        params = params.fast
-    has_float64 = all(jnp.finfo(x.dtype).bits == 64 for x in jax.tree.leaves(params))
-    found = lambda notes: describe(notes, params, np.ndim(result.status), has_float64)
-    if notes.finding in (Finding.BAD_START, Finding.CROSSED_BOUNDS):
-        return found(notes)
-
-    parts, stalled = [_MESSAGES[status]], status == Status.STALLED
-    if result.stochastic:
-        if status == Status.MAX_STEPS:
-            parts = [_ALL_STEPS_TAKEN]
-        if stalled:
-            parts = [advise(_STOCHASTIC_STALL, "Or use float64.", has_float64)]
-        parts += [_SKIPPED] * lane.skipped
-    elif status == Status.MAX_STEPS and lane.rose:
-        parts = [_ROSE]
-    elif status == Status.CONVERGED and notes.finding != Finding.UNREVIEWED:
-        parts = [found(notes)]
-    elif status == Status.CONVERGED and lane.paused:  # As format 0.2 noted it.
-        parts = [found(Notes(Finding.NOISY_MINIMUM))]
-    else:
-        parts += [found(notes)] if notes.finding else [_ABOVE_TOL] * stalled
-        ours = isinstance(result.opt_state, SearchState)
-        if stalled and notes.finding in (Finding.UNREVIEWED, Finding.STEP) and not ours:
-            parts += [_NO_SEARCH]
-        elif stalled and notes.finding == Finding.STEP:
-            parts += [
-                advise(_NO_FALL, "If rounding hides the fall, use float64.", has_float64)
-            ]
-    return " ".join(parts + ["No step was taken."] * lane.idle)
+    try:
+        return tuple(places[index] for places in np.indices(lanes))
+    except IndexError as error:
+        raise IndexError(f"`result` has lanes {lanes}: {error}") from None

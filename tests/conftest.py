@@ -10,19 +10,9 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
-MODES = {
-    "strict": ("jax_numpy_dtype_promotion", "strict"),
-    "leaks": ("jax_check_tracer_leaks", True),
-    "eager": ("jax_disable_jit", True),
-}
-
-
 def pytest_addoption(parser):
     parser.addoption(
-        "--mode", choices=MODES, help="Run under one of JAX's debugging modes."
-    )
-    parser.addoption(
-        "--rounds", type=int, default=2, help="Problems of each kind for the laws."
+        "--rounds", type=int, default=25, help="Problems of each kind for the laws."
     )
     parser.addoption(
         "--quick-compile",
@@ -32,8 +22,6 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if mode := config.getoption("--mode"):
-        jax.config.update(*MODES[mode])
     if config.getoption("--quick-compile"):
         jax.config.update("jax_disable_most_optimizations", True)
         jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -50,9 +38,6 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     gc.collect()
     gc.freeze()  # Or each full collection would walk all that JAX has cached so far.
-    for mark in item.iter_markers("not_under"):
-        if item.config.getoption("--mode") in mark.args:
-            pytest.skip(mark.kwargs["reason"])
 
 
 @pytest.fixture

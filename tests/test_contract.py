@@ -27,8 +27,6 @@ every = pytest.mark.parametrize("optimizer", ALL.values(), ids=ALL)
 known = pytest.mark.parametrize(
     "make", [*KNOWN.values(), oe.ell_agd], ids=[*KNOWN, "ell_agd"]
 )
-promotes = pytest.mark.not_under("strict", reason="Optax's own part promotes dtypes.")
-long = pytest.mark.not_under("eager", reason="Hundreds of steps take minutes without jit.")
 
 
 @pytest.mark.slow
@@ -38,12 +36,13 @@ def test_types_are_stable_and_many_updates_trace_once(x64, optimizer, dtype):
     fun = Counted(lambda params: sum(jnp.sum(abs(x - 1) ** 2) for x in params.values()))
     params = start(dtype)
     first, step = (params, optimizer.init(params)), stepper(optimizer, fun)
-    carry, traces = step(*first), fun.traces
-    for _ in range(3):
-        carry = step(*carry)
+    with jax.numpy_dtype_promotion("strict"):
+        carry, traces = step(*first), fun.traces
+        for _ in range(3):
+            carry = step(*carry)
     assert jax.tree.map(jax.typeof, carry) == jax.tree.map(jax.typeof, first)
     assert not any(x.weak_type or x.dtype == bool for x in jax.tree.leaves(carry[1]))
-    assert fun.traces == traces or jax.config.jax_disable_jit
+    assert fun.traces == traces
     assert fun(carry[0]) < fun(params)
 
 
@@ -59,8 +58,6 @@ def test_eager_and_jitted_updates_agree_and_ignore_unknown_keywords(optimizer):
 
 @pytest.mark.slow
 @every
-@promotes
-@long
 def test_chain_with_momentum_weight_decay_and_a_schedule(optimizer):
     decayed = lambda params: loss(params) + 0.05 * optax.tree.norm(params, squared=True)
     chain = optax.chain(
@@ -89,7 +86,6 @@ def test_wrappers_that_change_nothing(optimizer):
 
 
 @known
-@promotes
 def test_multi_steps(make):
     accumulated = train(optax.MultiSteps(make(ELL), 2), 6)[0]
     assert_trees_close(accumulated, train(make(ELL), 3)[0])
@@ -103,7 +99,6 @@ def test_optax_line_searches_stop_at_the_same_wrappers():
             train(wrapped, 1, lambda params: jnp.sum(params["w"] ** 2 + params["b"][0]))
 
 
-@promotes
 @pytest.mark.parametrize("name", quick(["ell_adam", "ell_lbfgs"], "ell_adam"))
 def test_multi_steps_forwards_the_loss(name):
     fun = lambda x: jnp.sum(jnp.cosh(x - jnp.arange(3.0)))
@@ -130,7 +125,6 @@ def test_freeze_goes_first(optimizer):
 
 
 @every
-@promotes
 def test_tree_get_and_map_params(optimizer):
     chain = optax.chain(optimizer, optax.scale_by_adam(), optax.scale_by_schedule(abs))
     state = train(chain, 1)[1]
@@ -187,7 +181,6 @@ def test_masked_and_partition_take_a_norm_per_group(make):
 
 @pytest.mark.slow
 @known
-@promotes
 def test_lookahead(make):
     synced = optax.LookaheadParams.init_synced(start())
     result = oe.minimize(
@@ -232,7 +225,6 @@ def test_flax_train_state(make):
 
 @pytest.mark.slow
 @every
-@long
 def test_equinox(optimizer):
     import equinox as eqx
 
@@ -244,8 +236,6 @@ def test_equinox(optimizer):
 
 @pytest.mark.slow
 @every
-@long
-@pytest.mark.not_under("leaks", reason="Optimistix fails there with any optimizer.")
 def test_optimistix(optimizer):
     import optimistix as optx
 

@@ -1,4 +1,4 @@
-"""The drivers under JAX's debugging modes. `.ci/run` also runs the contract under them."""
+"""The optimizers and the drivers under JAX's debugging modes."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,8 @@ import optax
 import pytest
 
 import optax_ell as oe
-from tests.helpers import apply, assert_trees_close
+from tests.helpers import apply, assert_trees_close, loss, train
+from tests.test_contract import every
 
 GD = oe.ell_gd(oe.Affine(1, 1))
 TARGET = np.float32([1, -2])
@@ -16,6 +17,15 @@ MODES = {
     "leaks": jax.checking_leaks,
     "eager": jax.disable_jit,
 }
+
+
+@pytest.mark.slow
+@every
+@pytest.mark.parametrize("mode", MODES)
+def test_every_optimizer(mode, optimizer):
+    with MODES[mode]():
+        params, _ = train(optimizer, 2, lambda params: loss(params))  # A new trace.
+    assert_trees_close(params, train(optimizer, 2)[0], rtol=1e-3)
 
 
 @pytest.mark.parametrize("mode", MODES)

@@ -28,7 +28,7 @@ def unpickle(name):
     return pickle.loads((STATES / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", ["families-0.1", "families-0.3"])
+@pytest.mark.parametrize("name", ["families-0.1", "families-0.3", "families-0.4"])
 def test_pickled_families(name):
     expected = [oe.Constant(2), oe.Affine(2, 3), oe.Power(2, 3, 1.5), oe.Exponential(2, 3)]
     for saved, ell in zip(unpickle(name), expected, strict=True):
@@ -120,13 +120,17 @@ def by_name(name):
 
 
 @pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
-def test_states_of_format_0_3():
+@pytest.mark.parametrize("version", ["0.3", "0.4"])
+def test_states_in_every_format(version):
     from flax import serialization
 
-    pickled = unpickle("states-0.3")
+    pickled = unpickle(f"states-{version}")
     blank = {name: [start(), by_name(name).init(start())] for name in pickled}
-    raw = (STATES / "states-0.3.msgpack").read_bytes()
-    for restored in (restore("states-0.3", blank), serialization.from_bytes(blank, raw)):
+    raw = (STATES / f"states-{version}.msgpack").read_bytes()
+    for restored in (
+        restore(f"states-{version}", blank),
+        serialization.from_bytes(blank, raw),
+    ):
         assert_trees_close(restored, pickled, rtol=0)
     for name, saved in pickled.items():
         params, _ = stepper(by_name(name))(*saved)
@@ -134,10 +138,11 @@ def test_states_of_format_0_3():
 
 
 @pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
-def test_results_of_format_0_3():
+@pytest.mark.parametrize("version", ["0.3", "0.4"])
+def test_results_in_every_format(version):
     from flax import serialization
 
-    pickled = unpickle("results-0.3")
+    pickled = unpickle(f"results-{version}")
     said = {"flat": "params['b'][1]", "bounded": "local minimum", "saddle": "a saddle"}
     default = jax.eval_shape(lambda: oe.minimize(loss, start(), max_steps=50, tol=0))
     shapes = {
@@ -146,9 +151,10 @@ def test_results_of_format_0_3():
     }
     # Flax takes no registered dataclass, so it was given each result's leaves.
     leaves = {name: jax.tree.leaves(result) for name, result in shapes.items()}
-    leaves = serialization.from_bytes(leaves, (STATES / "results-0.3.msgpack").read_bytes())
+    raw = (STATES / f"results-{version}.msgpack").read_bytes()
+    leaves = serialization.from_bytes(leaves, raw)
     from_flax = {n: jax.tree.structure(shapes[n]).unflatten(x) for n, x in leaves.items()}
-    for restored in (restore("results-0.3", shapes), from_flax):
+    for restored in (restore(f"results-{version}", shapes), from_flax):
         assert_trees_close(restored, pickled, rtol=0)
     for name, result in pickled.items():
         assert said.get(name, "steps ran out") in result.message

@@ -1,4 +1,4 @@
-"""Descent that learns its ℓ on the way. docs/choosing.md explains the method."""
+"""Descent that learns its ℓ on the way. docs/method-search.md explains the method."""
 
 import functools
 from typing import Any, NamedTuple

@@ -25,13 +25,23 @@ def bind_loss(
     **required: Any,
 ) -> Callable[[optax.Params], jax.Array]:
     """`value_fn` with the keywords that it names, once nothing `required` is missing."""
-    if value_fn is None or params is None or any(x is None for x in required.values()):
+    needed = {"params": params, **required, "value_fn": value_fn}
+    missing = ", ".join(f"`{keyword}`" for keyword, x in needed.items() if x is None)
+    if missing or value_fn is None:
         keywords = "".join(f"{keyword}={keyword}, " for keyword in required)
-        raise TypeError(
-            f"`{name}` evaluates the loss itself. Call `update(grad, state, params, "
-            f"{keywords}value_fn=f)`, where `f(params)` is the loss that gave `grad`, "
-            "or use one of the `minimize` functions."
+        message = (
+            f"`{name}` evaluates the loss itself, but its `update` was given no {missing}. "
+            f"Call `update(grad, state, params, {keywords}value_fn=f)`, where `f(params)` "
+            "is the loss that gave `grad`, or use one of the `minimize` functions."
         )
+        if value_fn is None:
+            message += (
+                " Some callers never pass `value_fn` on. In place of linen's "
+                "`TrainState.apply_gradients`, call `state.tx.update` and `state.replace`. "
+                "In place of NumPyro's `SVI`, give the ELBO to `minimize_stochastic`. Put "
+                "`optax.MultiSteps` around a chain, not inside it. See docs/minibatches.md."
+            )
+        raise TypeError(message)
     for leaf in jax.tree.leaves(params):
         if not is_numeric(leaf):
             raise TypeError(
@@ -68,7 +78,7 @@ def searching(
         box = _box(name, bounds, value_fn, params)
         point = Point.of(fun, state, updates, params, value, grad, box)
         if isinstance(value_fn, DriverLoss):
-            point = point._replace(advice=value_fn.advice)
+            point = point._replace(newton=value_fn.newton)
         return forward_only(step(point, state), NO_REVERSE_MODE)
 
     return VectorOptimizer(init, update)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._interface import Advice
+from optax_ell._interface import NewtonStep
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import divide, widen_tree
@@ -20,15 +20,15 @@ class Point(NamedTuple):
     params: optax.Params
     value: jax.Array
     grad: optax.Updates  # Conjugated.
-    updates: optax.Updates  # What earlier links made of `grad`, less the held entries.
+    updates: optax.Updates  # What earlier links made of `grad`, less the fixed entries.
     box: Box | None
-    held: Any  # The entries that a bound holds, or that an earlier link has zeroed.
+    fixed: Any  # The entries whose bound is active, or that an earlier link has zeroed.
     norm: jax.Array  # s, the norm of the gradient's free entries.
     unit: optax.Updates  # Those entries, over s.
     eps: float
     continued: jax.Array  # Whether f and the point are as the last update left them.
-    lowest: jax.Array  # The lowest value since that has been so.
-    advice: Advice | None = None
+    lowest: jax.Array  # The lowest value since `continued` was last False.
+    newton: NewtonStep | None = None
 
     @classmethod
     def of(
@@ -49,17 +49,28 @@ class Point(NamedTuple):
         eps = max(float(jnp.finfo(x).eps) for x in (value.dtype, dtype))
         value = value.astype(dtype)
         grad = jax.tree.map(_conjugated, grad, updates)
-        held = jax.tree.map(lambda u, g: (u == 0) & (g != 0), updates, grad)
+        fixed = jax.tree.map(lambda u, g: (u == 0) & (g != 0), updates, grad)
         if box is not None:
-            held = jax.tree.map(jnp.logical_or, held, box.held(params, grad))
-            updates = _without(held, updates)
-        free = widen_tree(_without(held, grad), dtype)
+            fixed = jax.tree.map(jnp.logical_or, fixed, box.active(params, grad))
+            updates = _without(fixed, updates)
+        free = widen_tree(_without(fixed, grad), dtype)
         norm = tree_norm(free).value
         continued = jnp.abs(value - state.value) <= _noise(value, eps)
         lowest = jnp.where(continued, jnp.minimum(state.lowest_value, value), value)
         unit = divide(free, norm)
         return cls(
-            fun, params, value, grad, updates, box, held, norm, unit, eps, continued, lowest
+            fun,
+            params,
+            value,
+            grad,
+            updates,
+            box,
+            fixed,
+            norm,
+            unit,
+            eps,
+            continued,
+            lowest,
         )
 
     @property
@@ -77,18 +88,18 @@ class Point(NamedTuple):
         return jnp.maximum(self.lowest + _noise(self.lowest, self.eps), self.value)
 
     def free(self, tree: Any) -> Any:
-        """Drops the entries that are held."""
-        return widen_tree(_without(self.held, tree), self.value.dtype)
+        """Drops the entries that are fixed."""
+        return widen_tree(_without(self.fixed, tree), self.value.dtype)
 
     def unchanged_since(self, norm: jax.Array) -> jax.Array:
-        """Whether the last update, which saw this gradient norm, faced the same task."""
+        """Whether the loss and the point are those of the update that saw `norm`."""
         same = self.continued & (jnp.abs(self.norm / norm - 1) < self.eps**0.5)
-        return same & ~self.advised
+        return same & ~self.has_newton_step
 
     @property
-    def advised(self) -> jax.Array:
-        """Whether a review has just proposed this update's step."""
-        return jnp.zeros((), bool) if self.advice is None else self.advice.given
+    def has_newton_step(self) -> jax.Array:
+        """Whether an optimality check has just proposed this update's step."""
+        return jnp.zeros((), bool) if self.newton is None else self.newton.fresh
 
 
 def _noise(value: jax.Array, eps: float) -> jax.Array:
@@ -102,5 +113,5 @@ def _conjugated(grad: jax.Array, update: jax.Array) -> jax.Array:
     return jnp.where(grad == jnp.conj(update), update, grad)
 
 
-def _without(held: Any, tree: Any) -> Any:
-    return jax.tree.map(lambda h, x: jnp.where(h, 0, x), held, tree)
+def _without(fixed: Any, tree: Any) -> Any:
+    return jax.tree.map(lambda h, x: jnp.where(h, 0, x), fixed, tree)

@@ -1,5 +1,6 @@
 """The deterministic driver."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,8 +11,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from optax_ell._adaptive.lbfgs import ell_lbfgs
-from optax_ell._drivers.door.compiled import call_compiled
-from optax_ell._drivers.door.problem import (
+from optax_ell._drivers.loop.objective import Objective
+from optax_ell._drivers.loop.run import run_loop
+from optax_ell._drivers.setup.compiled import call_compiled
+from optax_ell._drivers.setup.problem import (
     as_args,
     as_loss,
     close_loss,
@@ -20,11 +23,9 @@ from optax_ell._drivers.door.problem import (
     naming_integers,
     position,
 )
-from optax_ell._drivers.door.settings import Settings, check_bounds, check_tol, params_of
-from optax_ell._drivers.loop.objective import Objective
-from optax_ell._drivers.loop.run import run_loop
+from optax_ell._drivers.setup.settings import Settings, check_bounds, check_tol, params_of
 from optax_ell._numerics.box import Box
-from optax_ell._numerics.checks import check_flag
+from optax_ell._numerics.checks import check_flag, full_precision
 from optax_ell._result import Iterate, Result
 from optax_ell._solution.implicit import follow_minimum
 from optax_ell._solution.local import second_order
@@ -48,10 +49,11 @@ def minimize(
 ) -> Result:
     """Minimizes `fun(params, *args)` in one compiled loop, with any Optax optimizer.
 
-    Each step evaluates `fun` and its gradient once, or not at all where a line search
-    at the end of the chain has stored them. With no `tol`, the run also reviews its point
-    a few times, by the Hessian. The result is the last point with a finite value and
-    gradient, or the start if there is none.
+    Each step evaluates `fun` and its gradient once. A line search evaluates them for each
+    of its trials instead. With no `tol`, the run also checks from time to time, by the
+    Hessian, whether it is at a minimum. A success is then within about 0.3% of each
+    parameter's size, and usually within 0.01%. The result is the last point with a finite
+    value and gradient, or the start if there is none.
 
     The call works under `jit`, `vmap` and `grad`; with a line search, as by default, `grad`
     needs `implicit_diff`. Outside `jit` it compiles only if no recent call has computed the
@@ -88,7 +90,6 @@ def minimize(
     >>> print(f"{jax.grad(solve)(0.1):.3f}")
     0.500
     """
-    # Check.
     settings = Settings(
         optimizer=ell_lbfgs() if optimizer is None else optimizer,
         max_steps=max_steps,
@@ -102,10 +103,11 @@ def minimize(
     implicit_diff = check_flag("implicit_diff", implicit_diff)
     start = settings.check_start(params)
     box = check_bounds(bounds, start)
-    with naming_integers(params, lambda x: fun(position(x), *args)):
+    # Rounded matrix products would pass for a wrong gradient in the optimality check.
+    precision = full_precision if tol is None or implicit_diff else contextlib.nullcontext
+    with precision(), naming_integers(params, lambda x: fun(position(x), *args)):
         loss = close_loss(as_loss(fun, has_aux), position(params_of(start)), as_args(args))
 
-    # Run, with a review of each point at which the run stops.
     def run(loss: Partial, start: Any, box: Box | None, tol: Any) -> Result:
         if not implicit_diff:
             return _take_steps(loss, start, box, tol, settings)
@@ -115,7 +117,8 @@ def minimize(
     # The default run calls no function of the user's but the loss.
     plain = optimizer is None and not settings.watched and not settings.progress
     summary = _summarize, (settings.max_steps, implicit_diff)
-    return call_compiled(run, loss, start, box, tol, summary=summary if plain else None)
+    with precision():  # A custom derivative of the loss is traced only now.
+        return call_compiled(run, loss, start, box, tol, summary=summary if plain else None)
 
 
 def _take_steps(

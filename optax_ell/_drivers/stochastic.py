@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 
 from optax_ell._drivers.batches.objective import MiniBatches
 from optax_ell._drivers.batches.sources import Epochs, Rows, Sampler, check_data
-from optax_ell._drivers.door.compiled import call_compiled, jit_arrays
-from optax_ell._drivers.door.problem import as_args, as_loss, naming_integers
-from optax_ell._drivers.door.settings import Settings, check_bounds, check_tol, params_of
-from optax_ell._drivers.door.tables import choose_layout
 from optax_ell._drivers.loop.run import run_loop
+from optax_ell._drivers.setup.compiled import call_compiled, jit_arrays
+from optax_ell._drivers.setup.problem import as_args, as_loss, naming_integers
+from optax_ell._drivers.setup.settings import Settings, check_bounds, check_tol, params_of
+from optax_ell._drivers.setup.tables import choose_layout
 from optax_ell._numerics.checks import (
     check_count,
     check_flag,
@@ -54,6 +54,9 @@ def minimize_stochastic(
     is the last point of a converged run, whose value and gradient norm are those of
     the check that ended it. For exact figures, have `record` compute them.
 
+    Every leaf of `params` is trained, and no other model state is carried from step to
+    step. For batch statistics and the like, see "Model state" in docs/stochastic.md.
+
     Args:
         fun: Returns the mean loss of a batch, or (loss, aux) if `has_aux`.
         params: The start, or an earlier `Result` to resume with the same `key`.
@@ -72,7 +75,9 @@ def minimize_stochastic(
         shuffle: Go through the rows in shuffled epochs, leaving out each epoch's
             remainder. The paper's theorem does not cover this.
         microbatch_size: Evaluate this many rows at a time, to bound memory. The rows
-            and their mean gradient stay the same; `aux` is averaged too.
+            stay the same, and the micro-batches' losses, gradients and `aux` are averaged.
+            That equals the whole batch's gradient only if the loss is a mean over rows.
+            For a mean over unpadded tokens, divide by a constant per row, not by a count.
         args: Further arguments to `fun`.
         has_aux: Whether `fun` has a second output, to be kept as `Result.aux`.
         has_key: Call `fun(params, batch, key, *args)` with a fresh key, for dropout.

@@ -195,13 +195,16 @@ def check_ell(ell: Any, *, scalar: bool = True) -> None:
     if not callable(ell):
         raise TypeError(
             f"`ell` must be a function of the gradient norm, got {ell!r}. For a number "
-            "L, pass `Constant(L)`. Under `optax.inject_hyperparams`, which calls ℓ as "
+            "L, pass `Constant(L)`; to clip at a norm c, `Affine(1, math.log(2) / c)`. "
+            "Under `optax.inject_hyperparams`, which calls ℓ as "
             'a schedule, pass `static_args="ell"`.'
         )
     if scalar and isinstance(ell, Family) and any(map(np.ndim, vars(ell).values())):
+        shape = np.broadcast_shapes(*map(np.shape, vars(ell).values()))
         raise ValueError(
-            "`ell` has array parameters where one ℓ is needed. To sweep over them, "
-            "`jax.vmap` a function that takes ℓ as its argument."
+            f"`ell` has parameters of shape {shape} where one ℓ is needed. A sweep takes "
+            f"one `jax.vmap` for each axis of the grid, so add {len(shape)} around the "
+            "function that takes ℓ. For two axes, that is `jax.vmap(jax.vmap(run))(grid)`."
         )
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,7 @@ from optax_ell._numerics.checks import (
     check_norms,
     nan_unless,
 )
-from optax_ell._numerics.lanes import lazy_where
+from optax_ell._numerics.lanes import lazy_where_on_cpu
 from optax_ell._numerics.norm import Norm
 
 # A rule this short is unrolled, which makes a sweep several times faster.
@@ -158,28 +159,40 @@ def _integrate_family(
     ceiling = dtype.type(np.log(np.finfo(dtype).max) - 8)
     s = jnp.minimum(norm.value, 4 * ceiling)
 
-    def add(total: jax.Array, node: Any) -> tuple[jax.Array, None]:
-        v, log1p_v, weight = node
+    def summand(v: jax.Array, log1p_v: jax.Array, weight: jax.Array) -> jax.Array:
         growth = 1 + v
         if family is not Affine:
             log_growth = rho * log1p_v + (s * v if family is Exponential else 0)
             growth = jnp.exp(jnp.minimum(log_growth, ceiling))
-        return total + weight / (base + term * growth), None
+        return weight / (base + term * growth)
 
     def quadrature(gentle: bool) -> jax.Array:
         v, weights = options.rule(dtype, gentle=gentle)
-        nodes, unroll = (v, np.log1p(v), weights), len(v) <= _UNROLLED
-        return jax.lax.scan(add, jnp.zeros_like(term), nodes, unroll=unroll)[0]
+        return _sum_over_nodes(summand, (v, np.log1p(v), weights), jnp.zeros_like(term))
 
     valid = (l0 > 0) & (l1 >= 0) & (rho >= 0) & (norm.mantissa >= 0)
     if family is Constant:
         mantissa = (0.5 if options.tapered else 1) / base
     elif family is Power and options.num_nodes is None and not options.integral_free:
         steep = rho > GENTLE_RHO
-        mantissa = lazy_where(steep, lambda: quadrature(False), quadrature(True))
+        mantissa = lazy_where_on_cpu(steep, lambda: quadrature(False), quadrature(True))
     else:
         mantissa = quadrature(gentle=family is Affine)
     return Scaled(nan_unless(valid, mantissa), scale)
+
+
+def _sum_over_nodes(
+    summand: Callable[..., jax.Array], nodes: tuple[np.ndarray, ...], zero: jax.Array
+) -> jax.Array:
+    """Σ summand(*node), where each array in `nodes` has one entry for each node."""
+    add = lambda total, node: (total + summand(*node), None)
+    if len(nodes[0]) <= _UNROLLED:
+        return jax.lax.scan(add, zero, nodes, unroll=True)[0]
+    # On a GPU, a loop would launch kernels for one node after another.
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.scan(add, zero, nodes)[0],
+        default=lambda: _pairwise_sum(jax.vmap(summand, out_axes=-1)(*nodes)),
+    )
 
 
 def _fourth_root(family: type[Family], norm: Norm, rho: jax.Array) -> jax.Array:

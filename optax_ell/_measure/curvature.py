@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._drivers.door.compiled import call_compiled
-from optax_ell._drivers.door.problem import (
+from optax_ell._drivers.setup.compiled import call_compiled
+from optax_ell._drivers.setup.problem import (
     as_args,
     as_loss,
     as_params,

@@ -1,4 +1,4 @@
-"""Bounds on the parameters: their checks, the projection, and the entries they hold."""
+"""Bounds on the parameters: their checks, the projection, and which of them are active."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -52,18 +52,20 @@ class Box(NamedTuple):
             lambda x, a, b: jnp.where(x < a, a, jnp.where(x > b, b, x)), params
         )
 
-    def held(self, params: Any, grad: Any) -> Any:
+    def active(self, params: Any, grad: Any) -> Any:
         """Which entries are fixed, or sit on a bound that descent pushes them against."""
 
-        def held(x: jax.Array, g: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+        def active(x: jax.Array, g: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
             x, g = x.real, g.real
             return ((x <= a) & (g > 0)) | ((x >= b) & (g < 0)) | (a == b)
 
-        return jax.tree.map(held, params, grad, *self)
+        return jax.tree.map(active, params, grad, *self)
 
     def free(self, params: Any, grad: Any) -> Any:
-        """The projected gradient: `grad` with zeros for the entries that are held."""
-        return jax.tree.map(lambda h, g: jnp.where(h, 0, g), self.held(params, grad), grad)
+        """The projected gradient: `grad` with zeros where a bound is active."""
+        return jax.tree.map(
+            lambda h, g: jnp.where(h, 0, g), self.active(params, grad), grad
+        )
 
     def _map(self, function: Callable[..., jax.Array], params: Any) -> Any:
         real = lambda x, *sides: x if jnp.iscomplexobj(x) else function(x, *sides)

@@ -1,10 +1,11 @@
 """Argument checks. Traced values pass: they can't be known up front."""
 
+import contextlib
 import importlib
 import inspect
 import operator
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -25,6 +26,17 @@ _STATIC = (
 def is_eager() -> bool:
     """Whether `jax.disable_jit` is on, so that a user's function must see no tracer."""
     return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Traces matrix products at full precision, unless the user has chosen a precision.
+
+    By default a GPU or TPU rounds their float32 inputs to 10 or 7 bits.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
 
 
 def is_traced(value: Any) -> bool:
@@ -54,6 +66,7 @@ def check_real(
     at_least: float | None = None,
     scalar: bool = True,
     hint: str = "",
+    if_array: str = "To sweep over several values, use one `jax.vmap` for each axis.",
 ) -> None:
     """Requires finite real numbers within the given bound."""
     if type(value) is int:  # NumPy has no integer type for a large one.
@@ -62,10 +75,7 @@ def check_real(
     if not is_real(getattr(array, "dtype", object)):
         raise TypeError(f"`{name}` must be a real number, got {value!r}. {hint}".strip())
     if scalar and array.ndim:
-        raise ValueError(
-            f"`{name}` must be a scalar, got shape {array.shape}. "
-            "Use `jax.vmap` to sweep over several values."
-        )
+        raise ValueError(f"`{name}` must be a scalar, got shape {array.shape}. {if_array}")
     if is_traced(value):
         return
     valid, wanted = np.isfinite(array), "finite"

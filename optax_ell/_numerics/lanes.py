@@ -33,6 +33,20 @@ def lazy_where(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(any_lane(flag), computed, lambda: otherwise)
 
 
+def lazy_where_on_cpu(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`lazy_where` on a CPU, and a plain `where` elsewhere.
+
+    At a branch a GPU copies the predicate to the host, which has to wait for it. So this
+    suits work that costs less than that wait.
+    """
+    _, otherwise = share_mesh((flag, otherwise))
+    pick = lambda new, old: jnp.where(flag, new, old)
+    return jax.lax.platform_dependent(
+        cpu=lambda: lazy_where(flag, compute, otherwise),
+        default=lambda: jax.tree.map(pick, compute(), otherwise),
+    )
+
+
 @jax.custom_batching.custom_vmap
 def own_lane(flag: jax.Array) -> jax.Array:
     """`flag`, for code that runs only if `any_lane(flag)`: outside `vmap`, a constant."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_ell._numerics.lanes import lazy_where
+from optax_ell._numerics.lanes import lazy_where_on_cpu
 
 
 class Norm(NamedTuple):
@@ -46,10 +46,11 @@ def tree_norm(tree: chex.ArrayTree, axis_name: Hashable | None = None) -> Norm:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _norm(leaves: list[jax.Array], axis_name: Hashable | None) -> Norm:
-    """Sums squares once, and again at another scale only if the sum left the range.
+    """Sums squares once, and again at another scale if the sum left the range.
 
     After an overflow or an underflow one fixed power of two brings any tree back into
-    range, so no pass has to find the largest entry (Blue, ACM TOMS 4, 1978).
+    range, so no pass has to find the largest entry (Blue, ACM TOMS 4, 1978). An
+    accelerator always makes the second pass, so that its host never waits for a branch.
     """
     dtype = norm_dtype(leaves)
     if axis_name is None and [x.size for x in leaves] == [1]:  # Sweeps over scalars.
@@ -69,7 +70,7 @@ def _norm(leaves: list[jax.Array], axis_name: Hashable | None) -> Norm:
     again = lambda: squares(factor)
     # For one short array, the second pass costs less than a branch around it.
     short = len(leaves) == 1 and isinstance(leaves[0].size, int) and leaves[0].size <= 256
-    total = again() if short else lazy_where(factor != 1, again, total)
+    total = again() if short else lazy_where_on_cpu(factor != 1, again, total)
     return Norm(jnp.sqrt(total), 1 / factor)
 
 

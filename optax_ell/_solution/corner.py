@@ -2,7 +2,7 @@
 
 Two of them may have a mixed derivative that makes the Hessian indefinite, though the
 loss falls only where one leaves the box. Inside, such a term only adds. So a point that
-is a minimum without those terms is one with them, and the review leaves them out.
+is a minimum without those terms is one with them, and the check leaves them out.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,12 @@ import numpy as np
 
 from optax_ell._numerics.lanes import lazy_where
 
-_MOST = 64  # Entries that are considered. A saddle among further ones is taken as real.
+# Each such entry costs a product with the Hessian, so only this many are considered. A
+# saddle among further ones is taken as real.
+_MAX_ENTRIES = 64
+# The diagonal is raised by so many roundings for each entry, so that a block that is only
+# semidefinite still has a Cholesky factor.
+_ROUNDINGS = 8
 
 
 class Corner(NamedTuple):
@@ -24,7 +29,7 @@ class Corner(NamedTuple):
     @classmethod
     def of(cls, inward: jax.Array, product: Callable[[jax.Array], jax.Array]) -> "Corner":
         """`inward` is ±1 for an entry that touches a bound, and 0 for the others."""
-        size = min(inward.size, _MOST)
+        size = min(inward.size, _MAX_ENTRIES)
         entries = jnp.argsort(inward == 0, stable=True)[:size]
         signs = inward[entries]
 
@@ -32,7 +37,9 @@ class Corner(NamedTuple):
             row = lambda i: product(jnp.zeros_like(inward).at[i].set(1))[entries]
             pairs = signs[:, None] * signs[None]
             block = jnp.where(pairs == 0, 0, jax.lax.map(row, entries))
-            own = abs(jnp.diagonal(block)) * (1 + 8 * size * np.finfo(block.dtype).eps)
+            own = abs(jnp.diagonal(block)) * (
+                1 + _ROUNDINGS * size * np.finfo(block.dtype).eps
+            )
             adds = (pairs * block > 0) & ~jnp.eye(size, dtype=bool)
             # A block that is convex already may need its terms, beside the free entries.
             floor = jnp.where(block.any(axis=1), own, 1)

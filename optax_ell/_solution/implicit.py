@@ -9,16 +9,16 @@ import optax
 
 from optax_ell._findings import Finding, Notes
 from optax_ell._numerics.box import Box
-from optax_ell._numerics.checks import is_eager, nan_unless
+from optax_ell._numerics.checks import full_precision, is_eager, nan_unless
 from optax_ell._numerics.closures import close, moving
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import combine, dot, tree_where
 from optax_ell._result import Result
-from optax_ell._solution.inverse import pseudo_inverse
+from optax_ell._solution.inverse import product_limit, pseudo_inverse
 from optax_ell._solution.local import Local, Vector, exact_product
-from optax_ell._solution.noise import jitters, measure_noise, real_curvature
+from optax_ell._solution.noise import measure_noise, noise_probes, real_curvature
 from optax_ell._solution.probes import take_probes
-from optax_ell._solution.spectrum import Spectrum, spectrum
+from optax_ell._solution.spectrum import Spectrum, measure_spectrum
 
 
 class _Ending(NamedTuple):
@@ -39,7 +39,8 @@ def follow_minimum(
     if box is None:
         return moved, loss(moved)
 
-    # This is loss(moved), with the slope in the parameters taken off any infinite one.
+    # This equals loss(moved). Its slope in the parameters is taken at the `inset`, since it
+    # may be infinite on a bound.
     local = Local(*jax.lax.stop_gradient((loss, params, result.value, box)))
     inside = lambda x: loss(jax.tree.map(jnp.add, x, local.unflatten(local.inset)))
 
@@ -64,15 +65,16 @@ def _minimum(problem: Any, params: Any, ending: _Ending) -> Any:
     return params
 
 
+@full_precision()
 def _minimum_jvp(primals: Any, tangents: Any) -> Any:
     (loss, box), params, ending = primals
     start = Local(*jax.lax.stop_gradient((loss, params, ending.value, box)))
-    found, curvature = _measure(start, jax.lax.stop_gradient(ending.value))
-    # Noise can tip a close call, so what a review has said stands.
-    reviewed = ending.notes.finding != int(Finding.UNREVIEWED)
-    pinned = (curvature > 0) | (reviewed & ~ending.notes.flat & (found.curvature > 0))
-    minimum = ending.success & found.finite & (reviewed | (curvature >= 0).all())
-    inverse = pseudo_inverse(start, found, pinned)
+    spectrum, curvature = _measure(start, jax.lax.stop_gradient(ending.value))
+    # Noise can tip a close call, so the result of the run's optimality check stands.
+    checked = ending.notes.finding != int(Finding.UNCHECKED)
+    determined = (curvature > 0) | (checked & ~ending.notes.flat & (spectrum.curvature > 0))
+    minimum = ending.success & spectrum.finite & (checked | (curvature >= 0).all())
+    inverse = pseudo_inverse(start, spectrum, determined)
 
     # Higher derivatives follow from this rule's own dependence on the minimum.
     params = _as_minimum(loss, box, params, ending)
@@ -86,9 +88,9 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
 
     def solve(_: Any, b: Vector) -> Vector:
         x, valid = inverse(b)
-        x = jax.tree.map(jnp.where, start.held, b, x)
+        x = jax.tree.map(jnp.where, start.active, b, x)
         x = combine((nan_unless(valid & minimum, jnp.ones((), start.dtype)), x))
-        # A lane that nothing is asked of must not spoil the others.
+        # A failed lane whose right-hand side is 0 must not make a sum over lanes NaN.
         return tree_where(tree_norm(b).mantissa == 0, b, x)
 
     _, product = start.of(loss, box).linearize(x)
@@ -102,22 +104,22 @@ _minimum.defjvp(_minimum_jvp, symbolic_zeros=True)
 def _measure(local: Local, value: jax.Array) -> tuple[Spectrum, jax.Array]:
     """The spectrum and its real curvatures.
 
-    They are taken a Newton step on, where flat directions have less false curvature.
+    They are measured one Newton step on, where flat directions have less false curvature.
     """
-    # The height only limits the polishing step here, so a generous one serves.
-    height = abs(value).astype(local.dtype) + 1
+    value = value.astype(local.dtype)
 
-    def polish(x: Vector, _: None) -> tuple[Vector, Any]:
-        found = spectrum(local.at(x), height)
-        return local.at(x).place(found.polish), (x, found)
+    def advance(x: Vector, _: None) -> tuple[Vector, Any]:
+        # The loss scale only limits the shift here, so take the largest that f₀ could give.
+        spectrum = measure_spectrum(local.at(x), value, 1.0, product_limit(local))
+        return local.at(x).place(spectrum.shift), (x, spectrum)
 
-    last, both = jax.lax.scan(polish, local.x, length=2)
-    x, found = jax.tree.map(lambda x: x[1], both)
-    there, value = local.at(x), value.astype(local.dtype)
-    sights = take_probes(there, found, jitters(there, found, value))
-    noise = measure_noise(found, value, sights, exact_fit=value == 0)
-    polished = found._replace(polish=combine((1, last), (-1, local.x)))
-    return polished, real_curvature(found, noise)
+    last, both = jax.lax.scan(advance, local.x, length=2)
+    x, spectrum = jax.tree.map(lambda x: x[1], both)
+    there = local.at(x)
+    results = take_probes(there, spectrum, noise_probes(there, spectrum, value))
+    noise = measure_noise(spectrum, value, results, exact_fit=value == 0)
+    shifted = spectrum._replace(shift=combine((1, last), (-1, local.x)))
+    return shifted, real_curvature(spectrum, noise)
 
 
 def _push(start: Local, x: Vector, merge: Any, values: Any, moves: Any) -> Vector:
@@ -128,7 +130,7 @@ def _push(start: Local, x: Vector, merge: Any, values: Any, moves: Any) -> Vecto
         if local.box is None:
             return local, x
         bound = jax.tree.map(jnp.where, start.at_lower, *local.box)
-        return local, jax.tree.map(jnp.where, start.held, bound, x)
+        return local, jax.tree.map(jnp.where, start.active, bound, x)
 
     def evaluate(values: Any, x: Vector) -> tuple[jax.Array, Vector]:
         local, x = place(values, x)
@@ -144,6 +146,6 @@ def _push(start: Local, x: Vector, merge: Any, values: Any, moves: Any) -> Vecto
     else:  # Mixed derivatives commute, so differences in x need first derivatives only.
         slope = lambda i: start.difference(rise, x, start.free(start.axis(i)))
         slopes = jax.lax.map(slope, jnp.arange(start.count, dtype=np.int32))
-        change = [slopes[n] for n in start.numbers()]
+        change = [slopes[n] for n in start.indices()]
     bounds = jax.jvp(lambda values: place(values, x)[1], (values,), (moves,))[1]
-    return jax.tree.map(lambda h, b, c: jnp.where(h, b, -c), start.held, bounds, change)
+    return jax.tree.map(lambda h, b, c: jnp.where(h, b, -c), start.active, bounds, change)

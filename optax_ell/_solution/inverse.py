@@ -1,4 +1,4 @@
-"""The Hessian's pseudo-inverse at a minimum. What is not pinned down is null."""
+"""The Hessian's pseudo-inverse at a minimum. Flat directions are its null space."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,25 +7,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_ell._findings import MAX_DENSE
 from optax_ell._numerics.lanes import lazy_where, share_mesh
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import combine, divide, multiply
 from optax_ell._solution.krylov import conjugate_gradients, rescaled
 from optax_ell._solution.local import Local, Vector, lift
-from optax_ell._solution.spectrum import TOLERANCE, WHOLE, Spectrum
+from optax_ell._solution.spectrum import Spectrum
 
 Solve = Callable[[Vector], tuple[Vector, jax.Array]]  # Also says whether it could.
 
-_MAX_ROUNDS = 16  # Of a projection. Each gains half of the digits.
+# The rounds of a projection. Each gains half of the digits, so these span any range.
+_MAX_ROUNDS = 16
+# A curvature is flat up to this multiple of a rounding, or of what flat directions show.
+_FLAT_MARGIN = 4
+# At a flat minimum, a solve that leaves a larger relative residual has failed. The
+# derivative is then NaN, since the damping may have changed it.
+_RESIDUAL_TOL = 3e-3
+# Exact arithmetic would need n products. Rounding needs several times as many, and the cap
+# bounds the time of a solve that fails.
+_LEAST_PRODUCTS, _PRODUCTS_PER_ENTRY, _MOST_PRODUCTS = 100, 10, 10_000
 
 
-def pseudo_inverse(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
-    return (_from_spectrum if local.count <= WHOLE else _iterative)(local, found, pinned)
+def product_limit(local: Local) -> int:
+    """The products with the Hessian that each solve for a derivative may take."""
+    return min(_LEAST_PRODUCTS + _PRODUCTS_PER_ENTRY * local.count, _MOST_PRODUCTS)
 
 
-def _from_spectrum(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
-    lengths = local.each(_norm, found.directions)
-    rows = lift(jnp.diag(jnp.where(pinned, 0, 1 / lengths)), found.directions)
+def pseudo_inverse(local: Local, spectrum: Spectrum, determined: jax.Array) -> Solve:
+    return (_from_spectrum if local.count <= MAX_DENSE else _iterative)(
+        local, spectrum, determined
+    )
+
+
+def _from_spectrum(local: Local, spectrum: Spectrum, determined: jax.Array) -> Solve:
+    lengths = local.each(_norm, spectrum.directions)
+    rows = lift(jnp.diag(jnp.where(determined, 0, 1 / lengths)), spectrum.directions)
     gram = local.each(lambda u: local.along(rows, u), rows)
     inverse = jnp.linalg.pinv(gram, hermitian=True)
 
@@ -34,21 +51,22 @@ def _from_spectrum(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
         return combine((1, v), (-1, lift(parts, rows)))
 
     def solve(b: Vector) -> tuple[Vector, jax.Array]:
-        parts = local.along(found.directions, project(b))
-        parts /= jnp.where(pinned, found.curvature, np.inf)
-        return project(lift(parts, found.directions)), jnp.ones((), bool)
+        parts = local.along(spectrum.directions, project(b))
+        parts /= jnp.where(determined, spectrum.curvature, np.inf)
+        return project(lift(parts, spectrum.directions)), jnp.ones((), bool)
 
     return solve
 
 
-def _iterative(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
-    """Conjugate gradients, which stop by what is left once the units are scaled out."""
-    hessian, scale = local.linearize(local.place(found.polish))[1], found.scale
-    eps, flat = float(np.finfo(local.dtype).eps), ~(pinned.all() & found.complete)
-    # A curvature is flat up to rounding, or up to what the flat directions show.
-    shown = jnp.where(pinned, 0, jnp.maximum(abs(found.first), abs(found.curvature)))
-    floor = 4 * jnp.maximum(eps, shown.max())
-    limit = min(100 + 10 * local.count, 10_000)
+def _iterative(local: Local, spectrum: Spectrum, determined: jax.Array) -> Solve:
+    """Conjugate gradients, whose residual is measured with the units scaled out."""
+    hessian, scale = local.linearize(local.place(spectrum.shift))[1], spectrum.scale
+    eps, flat = float(np.finfo(local.dtype).eps), ~determined.all()
+    shown = jnp.where(
+        determined, 0, jnp.maximum(abs(spectrum.first_curvature), abs(spectrum.curvature))
+    )
+    floor = _FLAT_MARGIN * jnp.maximum(eps, shown.max())
+    limit = product_limit(local)
     scaled_step = lambda v: _norm(jax.tree.map(jnp.divide, v, scale))
     scaled_slope = lambda v: _norm(multiply(scale, v))
 
@@ -77,7 +95,7 @@ def _iterative(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
         return jax.lax.while_loop(unfinished, strip, start)[:2]
 
     def project(v: Vector) -> tuple[Vector, jax.Array]:
-        v = jax.tree.map(lambda dead, x: jnp.where(dead, 0, x), found.dead, v)
+        v = jax.tree.map(lambda linear, x: jnp.where(linear, 0, x), spectrum.linear, v)
         nothing = [jnp.zeros_like(x) for x in v], jnp.ones((), bool)
         part, valid = lazy_where(flat, lambda: flat_part(v), nothing)
         return combine((1, v), (-1, part)), valid
@@ -100,12 +118,13 @@ def _iterative(local: Local, found: Spectrum, pinned: jax.Array) -> Solve:
         x, converged = jax.lax.scan(refine, [0 * y for y in scaled], length=2)
         x, projected = project(multiply(scale, x))
         miss = scaled_slope(combine((1, hessian(x)), (-1, b)))
-        fits = ~flat | (miss <= TOLERANCE * _norm(scaled))
+        fits = ~flat | (miss <= _RESIDUAL_TOL * _norm(scaled))
         return x, valid & converged.all() & projected & fits
 
-    # Each mode asks for other right-hand sides. A generic one decides for both.
-    trial = lambda: solve(jax.tree.map(jnp.divide, local.noise(0), scale))[1]
-    solvable = lazy_where(flat, trial, jnp.ones((), bool))
+    # Forward and reverse mode solve for other right-hand sides. If the Hessian may be
+    # singular, a random one decides for both whether there is a derivative.
+    trial = lambda: solve(jax.tree.map(jnp.divide, local.random_vector(0), scale))[1]
+    solvable = lazy_where(flat | ~spectrum.complete, trial, jnp.ones((), bool))
 
     def checked(b: Vector) -> tuple[Vector, jax.Array]:
         x, valid = solve(b)

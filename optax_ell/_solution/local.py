@@ -20,6 +20,10 @@ Vector = list[jax.Array]  # One array, or one for each leaf if they may be shard
 Product = Callable[[Vector], Vector]
 
 _GOLDEN = np.uint32(0x9E3779B1)  # 2³² over the golden ratio.
+# A finite difference takes an entry near 0 to have this size, as no scale is known yet.
+_LEAST_SIZE = 0.01
+# The least inset is the smallest normal number to this power, so its power −2 is finite.
+_INSET_EXPONENT = 0.4
 
 
 class Local:
@@ -28,10 +32,10 @@ class Local:
     Attributes:
         x: The point.
         eps: The precision of each coordinate: its leaf's, or the loss's if that is coarser.
-        held: The coordinates that a bound holds. They get no slope and unit curvature.
-        at_lower: Which of those the lower bound holds.
+        active: The coordinates whose bound is active. They get no slope and unit curvature.
+        at_lower: Which of those are on their lower bound.
         inset: A tiny move off the bound for those whose slope is infinite, as that of √x
-            is. Derivatives are taken there, since 0·∞ would spoil all the other entries'.
+            is. Derivatives are taken there, since 0·∞ would make all the others NaN.
     """
 
     def __init__(
@@ -51,14 +55,14 @@ class Local:
             self.eps = self._spread(eps)
 
         self.box = self._flatten_box(box)
-        self.held = self.at_lower = [jnp.zeros_like(x, bool) for x in self.x]
+        self.active = self.at_lower = [jnp.zeros_like(x, bool) for x in self.x]
         self.inset = optax.tree.zeros_like(self.x)
         self._corner: Corner | None = None
         if self.box is not None:
             self._meet_bounds(self.box)
 
     def of(self, loss: Any, box: Box | None) -> "Local":
-        """The same coordinates and held entries, for a loss and a box that may move."""
+        """The same coordinates and active bounds, for a loss and a box that may move."""
         other = copy.copy(self)
         other.loss, other.box = loss, self._flatten_box(box)
         return other
@@ -85,9 +89,10 @@ class Local:
         return self._split(vector, lambda x, like: x.min(-1) if x.ndim > like.ndim else x)
 
     def free(self, vector: Vector) -> Vector:
+        """`vector`, with zeros where a bound is active."""
         if self.box is None:
             return vector
-        return [jnp.where(held, 0, x) for held, x in zip(self.held, vector, strict=True)]
+        return jax.tree.map(lambda active, x: jnp.where(active, 0, x), self.active, vector)
 
     def place(self, offset: Vector) -> Vector:
         """The nearest point to x + `offset` that the box and the leaves' dtypes allow."""
@@ -110,17 +115,20 @@ class Local:
             if corner is not None:
                 image = [corner.omit(image[0], free[0])]
             return (
-                image if self.box is None else jax.tree.map(jnp.where, self.held, v, image)
+                image
+                if self.box is None
+                else jax.tree.map(jnp.where, self.active, v, image)
             )
 
         return grad, product
 
     def inside(self, x: Vector) -> Vector:
+        """`x`, moved by the `inset`."""
         return x if self.box is None else self._clip(combine((1, x), (1, self.inset)))
 
     def difference(self, function: Callable[[Vector], Any], x: Vector, v: Vector) -> Any:
         """A central difference along `v`, moved inwards where a bound is in the way."""
-        width = lambda eps, x: eps ** (1 / 3) * jnp.maximum(abs(x), 0.01)
+        width = lambda eps, x: eps ** (1 / 3) * jnp.maximum(abs(x), _LEAST_SIZE)
         widths = jax.tree.map(width, self.eps, self.x)
         if self.box is not None:
             narrow = lambda width, a, b: jnp.minimum(width, (b - a) / 2)
@@ -138,51 +146,53 @@ class Local:
         return jax.tree.map(lambda y: (y[0] - y[1]) / (2 * h), sides)
 
     def axis(self, number: jax.Array) -> Vector:
-        return [(x == number).astype(self.dtype) for x in self.numbers()]
+        """The unit vector of one coordinate."""
+        return [(x == number).astype(self.dtype) for x in self.indices()]
 
     def each(self, function: Callable[[Vector], Any], basis: Vector) -> Any:
         """`function` of each row of `basis`. On a mesh, only scalars then travel."""
         return jax.vmap(function)(basis) if self._joined else jax.lax.map(function, basis)
 
     def along(self, basis: Vector, vector: Vector) -> jax.Array:
+        """The inner product of each row of `basis` with `vector`."""
         return self.each(lambda u: dot(u, vector), basis)
 
-    def numbers(self) -> Vector:
+    def indices(self) -> Vector:
         """0, 1, 2, ... over the coordinates."""
         firsts = itertools.accumulate((x.size for x in self.x), initial=0)
         count = lambda x, first: first + jnp.arange(x.size, dtype=np.int32).reshape(x.shape)
-        # The zeros lend their sharding.
+        # Adding to zeros gives the result the sharding of x.
         return [
             jnp.zeros_like(x, np.int32) + count(x, i)
             for x, i in zip(self.x, firsts, strict=False)
         ]
 
-    def top(self, sizes: Vector) -> jax.Array:
+    def argmax(self, sizes: Vector) -> jax.Array:
         """The coordinate with the largest of `sizes`, or −1 if none is positive."""
         top = largest(sizes)
         number = lambda size, i: jnp.where((size == top) & (top > 0), i + 1, 0)
-        return largest(jax.tree.map(number, sizes, self.numbers())).astype(np.int32) - 1
+        return largest(jax.tree.map(number, sizes, self.indices())).astype(np.int32) - 1
 
-    def noise(self, seed: Any) -> Vector:
+    def random_vector(self, seed: Any) -> Vector:
         """A fixed vector that looks random, with entries of ±0.5 to ±1.5.
 
         A small hash, because `jax.random` would take longer to compile than most losses.
         """
 
-        def draw(numbers: jax.Array) -> jax.Array:
-            bits = numbers.astype(np.uint32)
+        def draw(indices: jax.Array) -> jax.Array:
+            bits = indices.astype(np.uint32)
             for salt in (jnp.asarray(seed).astype(np.uint32), np.uint32(0), np.uint32(1)):
                 bits = (bits + salt + 1) * _GOLDEN
                 bits ^= bits >> 15
             uniform = bits.astype(self.dtype) / 2.0**31 - 1
             return uniform + jnp.where(uniform < 0, -0.5, 0.5)
 
-        return [draw(x) for x in self.numbers()]
+        return [draw(x) for x in self.indices()]
 
     def _meet_bounds(self, box: Box) -> None:
         grad = self._evaluate(self.x)[1]
-        self.held, self.at_lower = box.held(self.x, grad), [g > 0 for g in grad]
-        least = float(np.finfo(self.dtype).tiny) ** 0.4  # Its power −2 is still finite.
+        self.active, self.at_lower = box.active(self.x, grad), [g > 0 for g in grad]
+        least = float(np.finfo(self.dtype).tiny) ** _INSET_EXPONENT
         inset = lambda x, g, eps: jnp.where(
             jnp.isinf(g), jnp.sign(g) * jnp.maximum(eps * abs(x), least), 0
         )
@@ -245,6 +255,6 @@ def exact_product(gradient: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
 
 
 def second_order(loss: Any, params: optax.Params) -> Any:
-    """All that a run and its review compute of `loss`, besides its gradient."""
+    """All that a run and its optimality check compute of `loss`, besides its gradient."""
     grad, product = exact_product(jax.grad(lambda x: loss(x)[0]), params)
     return loss(params), product and product(grad)

@@ -14,13 +14,16 @@ from optax_ell._solution.spectrum import Spectrum
 
 
 class Probe(NamedTuple):
-    offset: Vector
+    """The point at an offset of `factor`·`vector`, to be evaluated if that is `wanted`."""
+
+    vector: Vector
     wanted: jax.Array
-    polished: bool = True  # Whether it starts from the polished point, or from the point.
+    factor: float = 1.0
+    shifted: bool = True  # Whether the offset is added to the spectrum's `shift`.
 
 
-class Sight(NamedTuple):
-    """What a probe saw. The figures of one that wasn't wanted are inf."""
+class ProbeResult(NamedTuple):
+    """The numbers are inf for a probe that was not wanted."""
 
     value: jax.Array
     slope: jax.Array  # Along each direction of the spectrum.
@@ -28,28 +31,38 @@ class Sight(NamedTuple):
     sloped: Vector  # The coordinates that have a slope there.
 
 
-def take_probes(local: Local, found: Spectrum, probes: Any) -> Any:
-    """Replaces each `Probe` in a pytree by its `Sight`."""
+def take_probes(local: Local, spectrum: Spectrum, probes: Any) -> Any:
+    """Replaces each `Probe` in a pytree by its `ProbeResult`."""
+    flat, structure = jax.tree.flatten(probes, lambda x: isinstance(x, Probe))
+    # Several probes share a vector. Storing it once saves copies of the parameters.
+    distinct = {id(x.vector): x.vector for x in flat}
+    vectors = jax.tree.map(lambda *xs: jnp.stack(xs), *distinct.values())
 
-    def visit(probe: Probe) -> Sight:
-        polish = jnp.asarray(probe.polished, local.dtype), found.polish
-        there = local.place(combine(polish, (1, probe.offset)))
-        offset = probe.offset
-        if local.box is not None:  # A way down that leaves the box is none.
-            offset = combine((1, there), (-1, local.place(combine(polish))))
+    def visit(entry: Any) -> ProbeResult:
+        index, wanted, factor, shifted = entry
+        offset = combine((factor, [x[index] for x in vectors]))
+        shift = shifted, spectrum.shift
+        there = local.place(combine(shift, (1, offset)))
+        if local.box is not None:  # Only the part of the way inside the box counts.
+            offset = combine((1, there), (-1, local.place(combine(shift))))
 
-        def evaluate() -> Sight:
+        def evaluate() -> ProbeResult:
             value, grad = local.evaluate(there)
             rise = dot(grad, offset)
             rise = jnp.where(jnp.isfinite(value + rise), rise, np.inf)
-            slope = local.along(found.directions, grad)
-            return Sight(value, slope, rise, [g != 0 for g in grad])
+            slope = local.along(spectrum.directions, grad)
+            return ProbeResult(value, slope, rise, [g != 0 for g in grad])
 
-        never = jnp.full((), np.inf, local.dtype)
-        slope, sloped = found.slope + never, optax.tree.zeros_like(local.held)
-        return lazy_where(probe.wanted, evaluate, Sight(never, slope, never, sloped))
+        inf = jnp.full((), np.inf, local.dtype)
+        slope, sloped = spectrum.slope + inf, optax.tree.zeros_like(local.active)
+        return lazy_where(wanted, evaluate, ProbeResult(inf, slope, inf, sloped))
 
-    flat, structure = jax.tree.flatten(probes, lambda x: isinstance(x, Probe))
-    sights = jax.lax.map(visit, jax.tree.map(lambda *xs: jnp.stack(xs), *flat))
-    row = lambda i: jax.tree.map(lambda x: x[i], sights)
+    entries = (
+        np.array([[*distinct].index(id(x.vector)) for x in flat], np.int32),
+        jnp.stack([x.wanted for x in flat]),
+        np.array([x.factor for x in flat], local.dtype),
+        np.array([x.shifted for x in flat], local.dtype),
+    )
+    results = jax.lax.map(visit, entries)
+    row = lambda i: jax.tree.map(lambda x: x[i], results)
     return jax.tree.unflatten(structure, map(row, range(len(flat))))

@@ -1,4 +1,4 @@
-"""The principal directions of a loss at a point, and which of their curvatures are real."""
+"""The principal directions of a loss at a point, and the curvature along each."""
 
 from typing import Any, NamedTuple
 
@@ -6,58 +6,88 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_ell._numerics.trees import all_finite, dot, largest, multiply
+from optax_ell._findings import MAX_DENSE
+from optax_ell._numerics.trees import all_finite, dot, multiply
 from optax_ell._solution import krylov
 from optax_ell._solution.local import Local, Vector, lift
+from optax_ell._solution.scales import (
+    allowed_error,
+    curved_loss_scale,
+    parameter_size,
+    relative_length,
+)
 
-WHOLE = 256  # Up to so many coordinates, the whole Hessian is formed.
-TOLERANCE = 3e-3  # A minimum is this near, relative to the size of each parameter.
+# Two measurements of a curvature agree within this factor. Newton's step lowers the
+# curvature of any power, or of eˣ, by a factor of e at most.
+_AGREEMENT = 4
+# A curvature that changes by this share over so short a step is not that of a parabola.
+_FAST_CHANGE = 0.1
+# An eigenvalue within so many roundings of the largest one may be the solver's own error.
+_EIGENVALUE_ROUNDINGS = 2
+# An eigenvector's entries below so many roundings are set to 0. They would mix the noise of
+# a steep direction into one whose slope is far smaller.
+_EIGENVECTOR_ROUNDINGS = 4
+# The second measurement skips a Newton step longer than so many allowed errors, since the
+# curvature far away says nothing about this point.
+_MAX_SHIFT = 3
+# It also moves by so many roundings, so that it meets other rounding errors.
+_SHIFT_ROUNDINGS = 8
 
 
 class Spectrum(NamedTuple):
     """Eigenvectors of the Hessian, once it is scaled to take out the parameters' units.
 
     The curvature along each is measured twice: at the point, and again after Newton's step
-    and a few units of rounding. One that comes from rounding, or from standing a little
+    and a few roundings. A curvature that comes from rounding, or from standing a little
     off a curved set of minima, does not survive that.
     """
 
-    directions: Vector  # In rows. For a large problem, those in `krylov.subspace`.
-    unit: jax.Array  # How far along each some coordinate has used up its allowance.
-    slope: jax.Array
-    first: jax.Array  # The curvature at the point, or 0 if rounding could explain it.
+    directions: Vector  # In rows. For a large problem, the two in `krylov.subspace`.
+    allowed_move: jax.Array  # Along each, until some coordinate has its allowed error.
+    slope: jax.Array  # Along each.
+    first_curvature: jax.Array  # At the point, or 0 if rounding could explain it.
     curvature: jax.Array  # The second measurement.
-    polish: Vector  # From the point to where that was made.
-    scale: Vector
-    size: Vector  # What a change in each coordinate is compared with.
-    dead: Vector  # The coordinates with no curvature at all.
-    still: Vector | None  # Those that only the random start of a subspace would move.
-    pull: tuple[jax.Array, jax.Array]  # See `_pull`.
-    finite: jax.Array
-    complete: jax.Array  # False if a weaker direction may have been missed.
+    shift: Vector  # From the point to where the second measurement was made.
+    grad: Vector
+    scale: Vector  # Each coordinate's curvature to the power −1/2.
+    size: Vector  # See `parameter_size`.
+    linear: Vector  # The coordinates with no curvature at all.
+    loss_scale: jax.Array
+    finite: jax.Array  # Whether the Hessian is.
+    complete: jax.Array  # False if a direction of less curvature may have been missed.
+    # Only a large problem has these two.
+    newton_line: Vector | None = None  # See `krylov.Subspace`.
+    changing_entries: Vector | None = None  # Those whose row of the Hessian changes fast.
 
     @property
     def confirmed(self) -> jax.Array:
-        """Which curvatures are real, and no artefact."""
-        # Newton's step lowers the curvature of any power, or of eˣ, by e at most.
-        ratio = self.curvature / jnp.where(self.first == 0, np.inf, self.first)
-        return (ratio > 1 / 4) & (ratio < 4)
+        """The directions whose two measurements agree."""
+        first = self.first_curvature
+        ratio = self.curvature / jnp.where(first == 0, np.inf, first)
+        return (ratio > 1 / _AGREEMENT) & (ratio < _AGREEMENT)
 
     @property
-    def bent(self) -> jax.Array:
-        """Which positive curvatures change so fast that the loss is no parabola."""
-        return (self.first > 0) & (abs(self.curvature - self.first) > self.first / 10)
+    def changing(self) -> jax.Array:
+        """The directions whose curvature is positive, and changes fast."""
+        first = self.first_curvature
+        return (first > 0) & (abs(self.curvature - first) > _FAST_CHANGE * first)
 
     @property
     def convex(self) -> jax.Array:
         return self.confirmed & (self.curvature > 0)
 
 
-def spectrum(local: Local, height: jax.Array) -> Spectrum:
-    """Measures the Hessian. `height` is the scale of the loss's values."""
-    large = None if local.count <= WHOLE else krylov.subspace(local)
+def measure_spectrum(
+    local: Local, value: Any, start_value: Any, max_products: int = krylov.MAX_PRODUCTS
+) -> Spectrum:
+    """Measures the Hessian, given the loss at this point and where the run began."""
+    if local.count <= MAX_DENSE:
+        large, basis = None, jax.vmap(local.axis)(jnp.arange(local.count, dtype=np.int32))
+    else:
+        large = krylov.subspace(local, max_products)
+        basis = large.basis
 
-    def look(state: tuple[Vector, Vector], _: None) -> Any:
+    def measure(state: tuple[Vector, Vector], _: None) -> Any:
         x, basis = state
         grad, product = local.linearize(x)
 
@@ -68,99 +98,86 @@ def spectrum(local: Local, height: jax.Array) -> Spectrum:
             return local.along(basis, known), all_finite(image)
 
         matrix, finite = jax.lax.map(row, basis)
-        found = _decompose(local, height, grad, basis, matrix, large)
-        found = found._replace(finite=found.finite & finite.all())
-        return (local.place(found.polish), found.directions), found
+        one = _decompose(local, value, start_value, grad, basis, matrix, large)
+        one = one._replace(finite=one.finite & finite.all())
+        # The scaled rows have about unit length, so this shows each one's relative change.
+        sample = large and krylov.rescaled(product, large.scale)(local.random_vector(1))
+        return (local.place(one.shift), one.directions), (one, sample)
 
-    if large is None:
-        basis = jax.vmap(local.axis)(jnp.arange(local.count, dtype=np.int32))
-    else:
-        basis = large.basis
-    _, both = jax.lax.scan(look, (local.x, basis), length=2)  # One copy to compile.
-    found = jax.tree.map(lambda x: x[0], both)
-    size = _size(local, height, found.scale, found.dead)  # Smaller than a stack of two.
-    still = None if large is None else large.still
-    return found._replace(curvature=both.curvature[1], size=size, still=still)
-
-
-def allowance(local: Local, size: Vector, tolerance: float) -> Vector:
-    """The error allowed in each coordinate, which includes its own rounding."""
-    allow = lambda size, eps, x: tolerance * size + 2 * eps * abs(x)
-    return jax.tree.map(allow, size, local.eps, local.x)
-
-
-def extent(vector: Vector, allowed: Vector) -> jax.Array:
-    """The length of `vector`, in allowances."""
-    return largest(jax.tree.map(lambda v, a: abs(v) / a, vector, allowed))
+    # A scan compiles one copy for both. The second uses the first one's directions.
+    _, (both, samples) = jax.lax.scan(measure, (local.x, basis), length=2)
+    first = jax.tree.map(lambda x: x[0], both)
+    # A vector that is not read from the scan's stack of two takes half of the memory.
+    if large is not None:
+        first = first._replace(
+            grad=large.grad,
+            scale=large.scale,
+            newton_line=large.newton_line,
+            changing_entries=[abs(x[1] - x[0]) > _FAST_CHANGE for x in samples],
+        )
+    size = parameter_size(local, first.loss_scale, first.scale, first.linear)
+    return first._replace(curvature=both.curvature[1], size=size)
 
 
 def _decompose(
-    local: Local, height: Any, grad: Vector, basis: Vector, matrix: Any, large: Any
+    local: Local,
+    value: Any,
+    start_value: Any,
+    grad: Vector,
+    basis: Vector,
+    matrix: jax.Array,
+    large: krylov.Subspace | None,
 ) -> Spectrum:
-    """What one look shows, with the curvature along the rows of `basis`."""
+    """One measurement, from the Hessian in `basis`. Its diagonal becomes `curvature`."""
     finite, diagonal = jnp.isfinite(matrix).all(), jnp.diagonal(matrix)
     if large is None:
         units = jax.lax.rsqrt(jnp.where(finite & (diagonal != 0), abs(diagonal), 1))
         scale = lift(units, basis)
-        dead = [x > 0 for x in lift((diagonal == 0).astype(local.dtype), basis)]
+        linear = [x > 0 for x in lift((diagonal == 0).astype(local.dtype), basis)]
     else:
-        units, scale, dead = jnp.ones_like(diagonal), large.scale, large.dead
+        units, scale, linear = jnp.ones_like(diagonal), large.scale, large.linear
     limit = 1 / np.finfo(local.dtype).eps
     scaled = jnp.clip(matrix * units[None] * units[:, None], -limit, limit)
     values, vectors = jnp.linalg.eigh(jnp.where(finite, scaled, 0))
-    # Rounding would mix a steep direction's noise into one with a far fainter slope.
-    vectors = jnp.where(abs(vectors) > 4 / limit, vectors, 0)
+    vectors = jnp.where(abs(vectors) > _EIGENVECTOR_ROUNDINGS / limit, vectors, 0)
     directions = lift(vectors.T * units[None], basis)
 
-    def measure(u: Vector) -> Any:
-        shares = jax.tree.map(lambda u, s: (u / s) ** 2, u, scale)
-        return dot(u, grad), dot(shares, local.eps), 1 / extent(u, allowed)
+    curved = [finite & ~x for x in linear]
+    loss_scale = curved_loss_scale(local, value, start_value, scale, curved)
+    size = parameter_size(local, loss_scale, scale, linear)
+    allowed = allowed_error(local, size)
 
-    size = _size(local, height, scale, dead)
-    allowed = allowance(local, size, TOLERANCE)
-    slope, eps, unit = local.each(measure, directions)
-    values = jnp.where(abs(values) > 2 * eps * jnp.max(abs(values), initial=1), values, 0)
+    def describe(u: Vector) -> Any:
+        shares = jax.tree.map(lambda u, s: (u / s) ** 2, u, scale)
+        return dot(u, grad), dot(shares, local.eps), 1 / relative_length(u, allowed)
+
+    slope, eps, allowed_move = local.each(describe, directions)
+    cutoff = _EIGENVALUE_ROUNDINGS * eps * jnp.max(abs(values), initial=1)
+    values = jnp.where(abs(values) > cutoff, values, 0)
     newton = slope / jnp.where(values > 0, values, np.inf)
-    newton = jnp.where(abs(newton) < 3 * unit, newton, 0)  # A long step proves nothing.
-    rounding = multiply(multiply(local.eps, local.x), local.noise(0))
-    # The roundings must add to the step: if they undid it, both looks would be the same.
-    onwards = lambda step, more: (
-        step + 8 * jnp.where(jnp.sign(step) * more < 0, -more, more)
-    )
-    polish = jax.tree.map(onwards, lift(-newton, directions), rounding)
-    complete = jnp.ones((), bool) if large is None else large.complete
+    newton = jnp.where(abs(newton) < _MAX_SHIFT * allowed_move, newton, 0)
     return Spectrum(
         directions=directions,
-        unit=unit,
+        allowed_move=allowed_move,
         slope=slope,
-        first=values,
-        curvature=diagonal,  # The second look's is the one that is kept.
-        polish=polish,
+        first_curvature=values,
+        curvature=diagonal,
+        shift=_add_roundings(local, lift(-newton, directions)),
+        grad=grad,
         scale=scale,
         size=size,
-        dead=dead,
-        still=None,
-        pull=_pull(local, grad, scale, dead),
+        linear=linear,
+        loss_scale=loss_scale,
         finite=finite,
-        complete=complete,
+        complete=jnp.ones((), bool) if large is None else large.complete,
     )
 
 
-def _pull(local: Local, grad: Vector, scale: Vector, dead: Vector) -> Any:
-    """The largest |xᵢ·∂ᵢf|, and the leading coordinate among those with room to move."""
-    pulls = [abs(g * x) for g, x in zip(grad, local.x, strict=True)]
-    roomy = lambda pull, x, scale, dead: jnp.where(
-        dead | (scale > TOLERANCE**2 * abs(x)), pull, 0
-    )
-    return largest(pulls), local.top(jax.tree.map(roomy, pulls, local.x, scale, dead))
+def _add_roundings(local: Local, step: Vector) -> Vector:
+    """Lengthens `step`. If the roundings undid it, both measurements would be the same."""
 
+    def add(step: jax.Array, more: jax.Array) -> jax.Array:
+        return step + _SHIFT_ROUNDINGS * jnp.where(jnp.sign(step) * more < 0, -more, more)
 
-def _size(local: Local, height: Any, scale: Vector, dead: Vector) -> Vector:
-    """|x|; or near 0, the distance over which the loss changes by its height, up to 1."""
-
-    def size(x: jax.Array, scale: jax.Array, dead: Any, held: Any) -> jax.Array:
-        natural = jnp.minimum(jnp.sqrt(height) * scale, 1)
-        natural = jnp.where(dead | (height == 0), 1, natural)
-        return jnp.where(held, 1, jnp.maximum(abs(x), natural))
-
-    return jax.tree.map(size, local.x, scale, dead, local.held)
+    rounding = multiply(multiply(local.eps, local.x), local.random_vector(0))
+    return jax.tree.map(add, step, rounding)

@@ -45,6 +45,9 @@ def scale_by_ell_smoothness(
 
         g → γ·g,    γ = ∫₀¹ dv / ℓ(‖g‖(1 + v))
 
+    With `Affine(1, ln 2 / c)` it passes small gradients unchanged and caps the norm at c,
+    so it can replace `optax.clip_by_global_norm(c)` in a chain whose other links stay.
+
     The norm is that of the whole pytree, so chain this before anything that rescales
     gradients. It keeps their sign; `ell_gd` is the version that descends. The update
     is NaN if a gradient is not finite or ℓ turns out non-positive or NaN.
@@ -52,8 +55,11 @@ def scale_by_ell_smoothness(
     Args:
         ell: A built-in family, or any positive, non-decreasing JAX function.
         num_nodes: The number of quadrature nodes. The default suits ℓ and the dtype.
-        axis_name: The `shard_map` axis, or tuple of axes, that the gradient is split
-            along. Sharding under plain `jit` needs none.
+        axis_name: The `shard_map` axis, or tuple of axes, along which the gradient's
+            own entries are split. Sharding under plain `jit` needs none. Nor does
+            data-parallel training, where each device holds the whole averaged gradient:
+            under `pmap`, naming the axis would count that gradient once per device, and
+            shorten the step.
         integral_free: Use the more cautious γ = 1/ℓ(2‖g‖) of Remark 4.7.
 
     >>> import jax.numpy as jnp, optax_ell as oe

@@ -15,6 +15,7 @@ from optax_ell.theory._taken import is_exact, log_overshot_decrease, log_step_an
 
 # The deterministic counts hold even when rounded down, so an exact 8 need not become 9.
 _SPARE = 1e-6
+_UNTRACED = "A budget is a Python int, so pass `{}` outside `jit` and `vmap`."
 
 
 class StochasticBudget(NamedTuple):
@@ -199,15 +200,25 @@ def stochastic_budget(
 
 
 def _check_concrete(ell: Ell) -> None:
-    check_ell(ell)
+    check_ell(ell, scalar=False)
+    loop = (
+        "For several ℓ, use a Python loop, as in "
+        "`[budget(Affine(a, b), ...) for a in l0 for b in l1]`."
+    )
     if is_traced(ell):
-        raise TypeError("A budget is a Python int, so pass `ell` outside `jit` and `vmap`.")
+        raise TypeError(f"{_UNTRACED.format('ell')} {loop}")
+    if isinstance(ell, Family) and any(map(np.ndim, vars(ell).values())):
+        raise ValueError(f"`ell` has array parameters where one ℓ is needed. {loop}")
 
 
 def _number(name: str, value: Any, **bounds: Any) -> float:
+    loop = (
+        "For several values, use a Python loop, as in "
+        f"`[budget(ell, {name}=x, ...) for x in values]`."
+    )
     if is_traced(value):
-        raise TypeError(f"A budget is a Python int, so pass `{name}` outside `jit`.")
-    check_real(name, value, **bounds)
+        raise TypeError(f"{_UNTRACED.format(name)} {loop}")
+    check_real(name, value, if_array=loop, **bounds)
     return float(value)
 
 

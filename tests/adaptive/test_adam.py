@@ -16,10 +16,17 @@ from tests.helpers import Counted, assert_trees_close, lane, loss, start, steppe
 STEPS = 1000
 # Optax's schedule promotes an integer count, which strict promotion refuses.
 DECAY = lambda count: optax.cosine_decay_schedule(1.0, STEPS)(jnp.float32(count))
-RNG = np.random.default_rng(0)
-X = sm.add_constant(RNG.normal(size=(2000, 3))).astype("float32")
-Y = RNG.poisson(np.exp(X @ [1, 0.5, -0.3, 0])).astype("float32")
-ROWS = RNG.integers(len(Y), size=(STEPS, 64))
+
+
+def poisson_data():
+    """Features, counts, and the rows of each batch."""
+    rng = np.random.default_rng(0)
+    x = sm.add_constant(rng.normal(size=(2000, 3))).astype("float32")
+    y = rng.poisson(np.exp(x @ [1, 0.5, -0.3, 0])).astype("float32")
+    return x, y, rng.integers(len(y), size=(STEPS, 64))
+
+
+X, Y, ROWS = poisson_data()
 BETA = sm.Poisson(Y, X).fit(disp=False).params
 
 
@@ -134,7 +141,7 @@ def test_the_reach_is_the_distance_over_which_the_slope_changes_by_half(fun, rea
 
 
 def test_with_gradients_of_one_norm_it_is_nadam_at_the_logged_rate():
-    grads = RNG.normal(size=(30, 3)).astype("float32")
+    grads = np.random.default_rng(0).normal(size=(30, 3)).astype("float32")
     grads /= np.linalg.norm(grads, axis=1, keepdims=True)
     path, states = loop(lambda x, batch: x @ batch, jnp.zeros(3), grads)
     adam = optax.nadam(lambda count: DECAY(count) * states.ell_rate[count], b2=0.99)
@@ -170,7 +177,7 @@ def test_no_seed_of_a_deep_residual_network_is_left_behind():
 
 def test_holding_out_against_weight_decay_is_no_travel():
     fun = lambda x, batch: jnp.mean((x - batch) ** 2)
-    rows = 3 + RNG.normal(size=(STEPS, 50))
+    rows = 3 + np.random.default_rng(0).normal(size=(STEPS, 50))
     _, states = loop(fun, jnp.zeros(50), rows, oe.ell_adam(0.3, weight_decay=0.3))
     assert np.all(np.diff(states.persistence.distance[200:]) < 0)
 
@@ -186,7 +193,7 @@ def barrier(x, batch):
 
 
 def test_a_step_out_of_the_domain_is_undone():
-    rows = RNG.uniform(900, 1100, (STEPS, 8))
+    rows = np.random.default_rng(0).uniform(900, 1100, (STEPS, 8))
     path, states = loop(barrier, jnp.float32(5), rows)
     (outside,) = np.nonzero(path <= 0)
     assert 0 < outside.size < 30
@@ -222,7 +229,7 @@ def test_the_driver_goes_on_after_a_step_too_far_and_lanes_are_independent():
 
 
 def test_a_loss_with_no_curvature_finds_a_distant_median():
-    rows = 1e3 + RNG.exponential(size=(STEPS, 32))
+    rows = 1e3 + np.random.default_rng(0).exponential(size=(STEPS, 32))
     path, _ = loop(lambda x, batch: jnp.abs(x - batch).mean(), jnp.float32(0), rows)
     assert path[-1] == pytest.approx(1e3 + np.log(2), abs=0.1)
 

@@ -1,5 +1,6 @@
 """A repeated call compiles nothing, and is never stale."""
 
+import contextlib
 import dataclasses
 import os
 import subprocess
@@ -12,7 +13,7 @@ import optax
 import pytest
 
 import optax_ell as oe
-from optax_ell._drivers.door import compiled
+from optax_ell._drivers.setup import compiled
 
 SIZE = 2000  # Newer JAX keeps so large a constant out of the lowered text.
 
@@ -150,3 +151,41 @@ print(round(float(oe.minimize(lambda x: (x - 3) ** 2, 0.0).params), 3))
     )
     assert "cache_hits" not in first and "cache_hits" in second
     assert first.split()[-1] == second.split()[-1] == "3.0"
+
+
+@pytest.mark.parametrize("inside", [False, True], ids=["set_mesh", "in the loss"])
+def test_a_call_runs_on_its_own_mesh(inside):
+    for devices in (jax.devices()[:2], jax.devices()[2:]):
+        mesh = jax.sharding.Mesh(devices, "x")
+        spec = jax.NamedSharding(mesh, jax.P("x")) if inside else jax.P("x")
+        split = lambda x, spec=spec: jax.lax.with_sharding_constraint(
+            x + jnp.zeros(2), spec
+        )
+        with contextlib.nullcontext() if inside else jax.set_mesh(mesh):
+            result = step_to(lambda x, split=split: jnp.mean(split(x - 1) ** 2) / 2)
+        assert result.params.devices() == set(devices)
+
+
+def test_outputs_keep_their_weak_types_and_kinds_of_key():
+    data = np.zeros(4, "uint32")
+    outputs = [
+        lambda data: jnp.asarray(1.0),
+        lambda data: jnp.float32(1.0),
+        lambda data: jax.random.wrap_key_data(data, impl="rbg"),
+        lambda data: jax.random.wrap_key_data(data, impl="unsafe_rbg"),
+    ]
+    for output in outputs:
+        assert jax.typeof(compiled.call_compiled(output, data)) == jax.typeof(output(data))
+
+
+def test_a_callback_is_found_whatever_the_lowered_text_says(compilations, monkeypatch):
+    monkeypatch.setattr(compiled, "_hides_something", lambda *_: False)  # As on a TPU.
+    test_callbacks_are_never_reused(compilations)
+
+
+def test_a_function_that_is_only_named_callback_is_reused(compilations):
+    def callback(x):
+        return (x - 1) ** 2 / 2
+
+    assert [step_to(jax.jit(callback)).params for _ in range(2)] == [1, 1]
+    assert len(compilations) == 1

@@ -207,3 +207,19 @@ def generator():
 def test_bad_input_is_named(change, error, names):
     with pytest.raises(error, match=names):
         run(**change)
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_rbg_keys_keep_the_rows_of_micro_batches_and_of_lanes(impl):
+    def mean(key, noise=0, **options):  # One step lands on the batch's mean, plus noise.
+        shifted = lambda rows, key: rows + noise * jax.random.normal(key)
+        fun = lambda w, rows, key: jnp.mean((w - shifted(rows, key)) ** 2) / 2
+        options |= {"key": key, "batch_size": 16, "max_steps": 1, "has_key": True}
+        rows = jnp.arange(1000.0)
+        return oe.minimize_stochastic(fun, 0.0, optax.sgd(1.0), rows, **options).params
+
+    keys = jax.random.split(jax.random.key(0, impl=impl), 3)
+    solo = [mean(key, 1) for key in keys]
+    assert len(set(map(float, solo))) == 3
+    np.testing.assert_allclose(jax.vmap(lambda key: mean(key, 1))(keys), solo, rtol=1e-6)
+    assert mean(keys[0], microbatch_size=4) == pytest.approx(float(mean(keys[0])), rel=1e-6)

@@ -37,7 +37,7 @@ def test_each_lane_stops_at_its_first_look_below_the_target_and_resumes(run):
 
 
 @pytest.mark.slow
-def test_the_default_call_stops_on_aux_and_is_not_reviewed():
+def test_the_default_call_stops_on_aux_and_is_not_checked():
     fun = lambda p: (jnp.cosh(p["a"]) + jnp.cosh(p["b"]), p["a"])
     stop = lambda it: it.aux < 5
     result = oe.minimize(fun, {"a": 20.0, "b": 3.0}, has_aux=True, stop=stop)

@@ -165,3 +165,11 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
     with pytest.raises(ImportError, match=r"\[progress\]"):
         deterministic(oe.Constant(1), 1.0, progress=True)
+
+
+def test_a_grid_is_told_how_many_vmaps_it_lacks():
+    grid, run = oe.Affine.grid([1, 2], [1, 2, 3]), lambda ell: deterministic(ell, 3.0)
+    with pytest.raises(ValueError, match=r"shape \(2, 3\).*for each axis.*add 2 "):
+        run(grid)
+    with pytest.raises(ValueError, match=r"shape \(3,\).*for each axis.*add 1 "):
+        jax.vmap(run)(grid)

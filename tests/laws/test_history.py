@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import optax_ell as oe
-from optax_ell._drivers.door import compiled
+from optax_ell._drivers.setup import compiled
 from tests.helpers import quick
 from tests.laws.problems import KINDS, draw, loss
 

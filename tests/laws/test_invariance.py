@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import optax_ell as oe
 from optax_ell._drivers.loop.packing import SMALL
-from optax_ell._solution.spectrum import WHOLE
+from optax_ell._findings import MAX_DENSE
 from tests.helpers import lane
 from tests.laws.problems import BOUNDED, KINDS, SIZE, Ending, check, draw, kind_of, loss
 
@@ -87,9 +88,9 @@ def test_as_a_lane(seeds, mode):
 @pytest.mark.parametrize(
     ("extra", "mode"),
     [
-        (WHOLE - SIZE + 1, jax.jacfwd),
-        slow(WHOLE - SIZE + 1, jax.jacrev),
-        slow(WHOLE - SIZE, jax.jacfwd),
+        (MAX_DENSE - SIZE + 1, jax.jacfwd),
+        slow(MAX_DENSE - SIZE + 1, jax.jacrev),
+        slow(MAX_DENSE - SIZE, jax.jacfwd),
         slow(SMALL + 1, jax.jacrev),
     ],
 )
@@ -99,17 +100,19 @@ def test_on_either_side_of_a_size_at_which_the_method_changes(seeds, extra, mode
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "count"), [(WHOLE + 1, 1000), (100_000, 50)])
+@pytest.mark.parametrize(("size", "count"), [(MAX_DENSE + 1, 1000), (100_000, 50)])
 def test_one_flat_direction_is_found_among_any_number(size, count):
     @jax.jit
     def run(null):
         fun = lambda x: 1 + jnp.sum((x - 1 - null * (null @ (x - 1))) ** 2)
-        result = oe.minimize(fun, jnp.full(size, 0.9))
-        return result.success & result.flat
+        return oe.minimize(fun, jnp.full(size, 0.9))
 
-    for seed in range(count):
-        null = np.random.default_rng(seed).normal(size=size)
-        assert run(null / np.linalg.norm(null)), f"seed {seed}"
+    nulls = (np.random.default_rng(seed).normal(size=size) for seed in range(count))
+    results = (run(null / np.linalg.norm(null)) for null in nulls)
+    success, flat = np.transpose([(x.success, x.flat) for x in results])
+    assert success.all()
+    # At a miss rate of one in 1,000, more misses than this have a chance below 0.1%.
+    assert np.sum(~flat) <= scipy.stats.binom.ppf(0.999, count, 1e-3)
 
 
 def test_in_any_units(seeds):

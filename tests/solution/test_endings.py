@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.stats
 
 import optax_ell as oe
-from optax_ell._solution.spectrum import WHOLE
+from optax_ell._findings import MAX_DENSE
 from tests.helpers import Counted, lane, mixture
 
 
@@ -21,6 +21,12 @@ def process(z, x, y):
     root = jnp.linalg.cholesky(kernel)
     white = jax.scipy.linalg.solve_triangular(root, y, lower=True)
     return white @ white / 2 + jnp.log(jnp.diag(root)).sum()
+
+
+def is_plateau(result, *entries):
+    """Whether the run stalled on a plateau, and blames one of these parameters."""
+    said = [f"hardly depends on `params[{i}]`" in result.message for i in entries]
+    return result.status == oe.Status.STALLED and any(said)
 
 
 def observations(weight):
@@ -59,8 +65,11 @@ def test_a_faint_plateau_is_seen_beside_the_noise_of_steep_directions():
     curve = lambda b: b[0] * jnp.exp(-b[1] * t) + b[2] * jnp.exp(-b[3] * t)
     fit = lambda start: oe.minimize(lambda b: jnp.sum((curve(b) - y) ** 2), start)
     starts = np.random.default_rng(0).uniform(0.8, 1.2, (256, 4)) * [3600, 2.7, 7100, 0.01]
-    result = jax.vmap(fit)(starts)
-    assert not np.any(result.success & (result.value > 1e4))
+    result = jax.device_get(jax.vmap(fit)(starts))
+    lost = np.asarray(result.value > 1e4)  # The first term has died out.
+    assert lost.any() and np.all(result.status[lost] == oe.Status.STALLED)
+    assert np.mean([is_plateau(lane(result, i), 1) for i in np.flatnonzero(lost)]) > 0.9
+    assert result.success[~lost].all() and np.all(result.value[~lost] < 1e-2)
 
 
 @pytest.mark.slow
@@ -70,7 +79,8 @@ def test_a_saturated_sigmoid_is_a_plateau_in_any_units():
     fun = lambda b, units: jnp.sum((curve(b / units) - curve([35, 2.5, 0.06])) ** 2)
     fit = lambda units: oe.minimize(fun, units * np.array([20, 400, 0.1]), args=(units,))
     result = jax.vmap(fit)(10.0 ** np.random.default_rng(0).integers(-9, 7, (64, 3)))
-    assert not result.success.any()
+    assert all(is_plateau(lane(jax.device_get(result), i), 1, 2) for i in range(64))
+    np.testing.assert_allclose(result.value, 25 * np.var(curve([35, 2.5, 0.06])), rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -109,7 +119,7 @@ def test_a_coarse_leaf_loosens_nothing_for_the_others():
 
 @pytest.mark.slow
 def test_problems_too_large_for_a_whole_hessian():
-    size = WHOLE + 44
+    size = MAX_DENSE + 44
     rng = np.random.default_rng(0)
     rotation, units = (
         np.linalg.qr(rng.normal(size=(size, size)))[0],
@@ -187,6 +197,7 @@ def test_a_funnel_ends_early_and_names_its_scale(dtype):
             result = fit({"effects": np.ones(16), "log_scale": 0.0}, y, axis)
         assert result.status == oe.Status.STALLED and fun.runs - before < 2000
         assert "keeps falling as `params['log_scale']`" in result.message
+        assert ("float64" in result.message) == (dtype == "float32")
 
 
 @pytest.mark.slow
@@ -210,3 +221,71 @@ def test_a_loss_with_only_forward_derivatives_is_sent_to_the_recipe():
     for options in ({}, {"optimizer": optax.sgd(1), "tol": 0}):
         with pytest.raises(ValueError, match=r"`fun`.*custom_jvp.*docs/derivatives\.md"):
             oe.minimize(halve, 4.0, **options)
+
+
+@pytest.mark.slow
+def test_a_run_that_still_falls_along_a_curved_valley_goes_on(x64):
+    x = np.linspace(7, 12, 100)
+    model = lambda p: p[0] * (p[1] + x) ** (-1 / p[2])  # That of NIST's Bennett5.
+    fun = lambda p, y: jnp.sum((model(p) - y) ** 2)
+    fit = jax.jit(lambda start, y: oe.minimize(fun, start, args=(y,)))
+    truth, tight = (
+        np.array([-2400, 45, 0.93]),
+        {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15},
+    )
+    for seed in range(12):
+        y = model(truth) + 0.1 ** (2 + seed % 3) * np.random.default_rng(seed).normal(
+            size=100
+        )
+        result = fit(np.array([[-1500, 45, 0.85], [-2000, 50, 0.8]][seed % 2]), y)
+        assert result.success and not result.flat
+        best = scipy.optimize.least_squares(
+            lambda p, y=y: model(p) - y,
+            truth,
+            method="lm",
+            x_scale="jac",
+            max_nfev=10**5,
+            **tight,
+        )
+        assert best.success
+        np.testing.assert_allclose(result.params, best.x, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_peak_that_is_lost_in_the_rounding_of_the_value_is_still_fitted():
+    x = np.linspace(-100, 100, 200)
+    peak = lambda p: p[2] * jnp.exp(-(((x + 3100 - p[3]) / p[4]) ** 2) / 2)
+    rate = lambda p: p[0] * jnp.exp(-p[1] * x) + peak(p)
+    fun = lambda p, counts: jnp.sum(rate(p) - counts * jnp.log(rate(p)))
+    fit = jax.jit(lambda start, counts: oe.minimize(fun, start, args=(counts,)))
+    mean = np.asarray(rate(np.array([1e5, 0.004, 2500, 3097, 4])), float)
+    for seed in range(60):
+        counts = np.float32(np.random.default_rng(seed).poisson(mean))
+        result = fit(np.float32([counts.mean(), 0.003, 1600, 3095, 5]), counts)
+        assert result.success and abs(result.params[3] - 3097) < 1.5
+
+
+@pytest.mark.slow
+def test_a_nearly_flat_entry_of_a_large_problem_is_not_thrown_past_its_well():
+    block = lambda r: r @ r / 2 + 30 * jnp.sum(jnp.diff(r) ** 2)
+    fun = lambda x, centre, well: block(x[1:] - centre) - jnp.exp(-((x[0] - well) ** 2))
+    fit = jax.jit(lambda *args: oe.minimize(fun, jnp.zeros(300), args=args))
+    for seed in range(12):
+        well = 4.0 + seed % 4
+        result = fit(np.random.default_rng(seed).normal(size=299), well)
+        assert result.success and result.params[0] == pytest.approx(well, abs=1e-2)
+        assert "local minimum" not in result.message and "Newton's step" in result.message
+
+
+@pytest.mark.slow
+def test_an_inflection_in_one_entry_of_a_large_problem_is_no_minimum():
+    fun = lambda x, y: jnp.sum((x**3 - y) ** 2)
+    fit = jax.jit(lambda y: oe.minimize(fun, jnp.ones(MAX_DENSE + 1), args=(y,)))
+    for y in np.random.default_rng(0).uniform(0.2, 1, (20, MAX_DENSE + 1)):
+        assert fit(y).success
+        y[0] *= -1
+        result = fit(y)
+        if result.success:
+            np.testing.assert_allclose(result.params, np.cbrt(y), atol=1e-2)
+        else:
+            assert result.status == oe.Status.STALLED and abs(result.params).min() < 0.05

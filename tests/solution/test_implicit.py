@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import optax_ell as oe
-from optax_ell._solution.spectrum import WHOLE
+from optax_ell._findings import MAX_DENSE
 from tests.helpers import assert_trees_close
 
 RNG = np.random.default_rng(0)
@@ -88,7 +88,7 @@ def test_a_derivative_is_noticed_inside_scan_remat_and_jit(implicit_diff):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [2, WHOLE + 1], ids=["whole", "iterative"])
+@pytest.mark.parametrize("size", [2, MAX_DENSE + 1], ids=["whole", "iterative"])
 def test_a_line_of_minima_gives_the_least_norm_derivative_in_both_modes(size):
     def solution(a):
         fun = lambda w: (w[0] + 10 * w[1] - a) ** 2 + jnp.sum((w[2:] - a) ** 2)
@@ -117,7 +117,7 @@ def decay(k, adjoint):
 
 
 @pytest.mark.slow
-def test_an_ode_with_a_backsolved_gradient_is_reviewed():
+def test_an_ode_with_a_backsolved_gradient_is_checked():
     target = (1 - 0.7 / 8) ** 8
     fun = lambda k: (decay(k, diffrax.BacksolveAdjoint()) - target) ** 2
     result = oe.minimize(fun, 0.1, optax.sgd(1.0))
@@ -137,7 +137,7 @@ def test_an_ode_whose_gradient_has_no_reverse_derivative():
 
 @pytest.mark.slow
 def test_weak_directions_of_a_large_flat_minimum_are_kept_or_the_derivative_is_nan():
-    size, rng = WHOLE + 44, np.random.default_rng(0)
+    size, rng = MAX_DENSE + 44, np.random.default_rng(0)
 
     @jax.jit
     def both_modes(rows, v):
@@ -157,7 +157,7 @@ def test_weak_directions_of_a_large_flat_minimum_are_kept_or_the_derivative_is_n
 
 
 @pytest.mark.slow
-def test_a_flat_minimum_of_the_review_is_no_saddle_for_the_derivative(x64):
+def test_a_flat_minimum_of_the_check_is_no_saddle_for_the_derivative(x64):
     def edge(radius, start):
         def energy(atoms):
             first, second = np.triu_indices(4, 1)
@@ -181,3 +181,21 @@ def test_an_infinite_slope_on_a_bound_leaves_the_other_derivatives_exact(mode):
         return jnp.hstack([result.params, result.value, result.aux])
 
     np.testing.assert_allclose(jax.jit(mode(outputs))(2.0), [0, 4, 12, 1], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_stiff_convex_fit_has_its_derivative_up_to_the_stated_condition_number():
+    y, dy = 1 + np.random.default_rng(0).normal(size=(2, 400)).astype("float32")
+    fun = lambda x, y, weight: jnp.sum((x - y) ** 2) + weight * jnp.sum(jnp.diff(x) ** 2)
+
+    @jax.jit
+    def derivative(weight):
+        at = lambda y: solve(fun, jnp.zeros(400), args=(y, weight)).params
+        return jax.jvp(at, (y,), (dy,))[1]
+
+    differences = np.diff(np.eye(400), axis=0)
+    for condition in (1e3, 1e4, 1.2e5, 4e5):
+        exact = np.linalg.solve(
+            np.eye(400) + condition / 4 * differences.T @ differences, dy
+        )
+        np.testing.assert_allclose(derivative(condition / 4), exact, rtol=1e-3)

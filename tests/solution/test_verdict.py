@@ -53,6 +53,8 @@ CASES = {
     "inflection": (lambda x, y: x**3 + y**2, (0, 1), r"saddle.*`params\[0\]`"),
     "near an inflection": (lambda x, y: (x - 1) ** 3 + y**2, (1.0001, 0), "saddle|stalled"),
     "plateau": (lambda x, y: -jnp.exp(-(x**2) - y**2), (30, 0), "plateau.*No step"),
+    "plateau at 0": (lambda x, y: y**2 - jnp.exp(-((x - 3) ** 2)), (30, 1), "plateau"),
+    "underflow": (lambda x, y: jnp.exp(-(x**2)) + y**2, (1, 1), RUNS_OFF),
     "asymptote": (lambda x, y: 1 + jnp.exp(x) + y**2, (0, 1), RUNS_OFF),
     "active bound": (lambda x, y: (jnp.exp(x) + 1) ** 2 + y**2, (0, 1), RUNS_OFF),
     "unbounded": (lambda x, y: x + y**2, (0, 1), r"keeps falling as `params\[0\]`"),

@@ -244,3 +244,24 @@ def test_bad_input_is_named(call, change, error, names):
 def test_a_budget_cannot_be_traced():
     with pytest.raises(TypeError, match=r"`gap` outside `jit`"):
         jax.jit(lambda gap: theory.steps_nonconvex(oe.Constant(1), gap=gap, tol=1))(1.0)
+
+
+@pytest.mark.parametrize(
+    ("call", "name"), [(NONCONVEX, "tol"), (CONVEX, "value_tol"), (NOISY, "tol")]
+)
+def test_a_sweep_of_budgets_is_sent_to_a_python_loop_which_works(call, name):
+    function, arguments = call
+    budget = lambda ell, tol: function(ell, **arguments | {name: tol})
+    ell, values = oe.Affine(1, 1), jnp.array([0.01, 0.1])
+    grid = oe.Affine.grid(values, values)
+    for attempt in (
+        lambda: budget(ell, values),
+        lambda: jax.vmap(budget, (None, 0))(ell, values),
+        lambda: budget(grid, 0.1),
+        lambda: jax.vmap(budget, (0, None))(grid, 0.1),
+    ):
+        with pytest.raises((TypeError, ValueError), match="use a Python loop") as error:
+            attempt()
+        assert "jax.vmap" not in str(error.value)
+    tight, loose = (budget(oe.Affine(values[1], values[0]), x) for x in values)
+    assert tight > loose

@@ -18,7 +18,6 @@ SETS = {
 COUNT, DIMENSION = 100, 4
 
 
-@pytest.mark.not_under("strict", reason="Optax's simplex divides floats by integers.")
 @pytest.mark.parametrize("name", ["quadratic", "exponential", "barrier", "double well"])
 def test_a_projected_step_stays_in_the_domain_and_descends(x64, name):
     function = FUNCTIONS[name]

@@ -1,4 +1,4 @@
-"""`ell_adam` and the parts that are its alone."""
+"""`ell_adam` and the parts that no other optimizer uses."""
 
 from optax_ell._adaptive.adam.optimizer import EllAdamState, ell_adam
 

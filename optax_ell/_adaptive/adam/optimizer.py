@@ -1,4 +1,4 @@
-"""Adam that measures its own learning rate. docs/minibatches.md explains the method."""
+"""Adam that measures its own learning rate. docs/method-adam.md explains the method."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell._adaptive.adam.probe import Reach, probe, rescale
-from optax_ell._adaptive.adam.travel import Persistence, Travel
+from optax_ell._adaptive.adam.batch import Batch
+from optax_ell._adaptive.adam.decay import Decay
+from optax_ell._adaptive.adam.moments import Moments
+from optax_ell._adaptive.adam.probe import Reach, probe
+from optax_ell._adaptive.adam.travel import DistanceEstimate, Persistence
 from optax_ell._adaptive.adam.typical import Typical, is_untypical
 from optax_ell._adaptive.inputs import bind_loss
 from optax_ell._interface import DriverLoss
 from optax_ell._numerics.checks import check_real
 from optax_ell._numerics.lanes import lazy_where
-from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm
+from optax_ell._numerics.norm import norm_dtype
 from optax_ell._numerics.trees import (
     cast_like,
     combine,
@@ -25,12 +28,12 @@ from optax_ell._numerics.trees import (
     widen_tree,
 )
 
-# Adam's constants. Gradients reach it with a norm near 1, so epsilon is relative.
-_B1, _B2, _EPSILON = 0.9, 0.99, 1e-8
-# Each of the first steps is probed. The period is a prime, to miss cycles in the data.
-_WARM_UP, _PERIOD = 12, 23
-# The least rate, in reaches. Two would take a quadratic batch to its own minimum.
-_REACHES = 1.5
+# Each of these first steps is probed, so that the rate soon leaves its small initial value.
+_WARM_UP_STEPS = 12
+# Later probes are this many steps apart. A prime is unlikely to match a cycle in the data.
+_PROBE_PERIOD = 23
+# At 2, a step on a quadratic would go all the way to the current batch's own minimum.
+_MIN_RATE_IN_REACHES = 1.5
 
 
 class EllAdamState(NamedTuple):
@@ -38,15 +41,15 @@ class EllAdamState(NamedTuple):
 
     Attributes:
         ell_rate: The learned rate, which `learning_rate` multiplies.
-        reach: The rate at which a batch typically changes its own slope by half.
+        reach: The rate at which a step typically changes the batch's slope by half.
         typical_norm: Running statistics of ‖g‖.
-        persistence: How far the run has come with its gradients pointing onwards.
+        persistence: How far the run has moved in a direction that is still downhill.
         first_moment: Adam's, of the normalised gradients, in float32 or better.
         second_moment: Likewise.
-        slow_moment: The parameters from which that distance is measured.
-        last_rate: The rate of the last step, kept in order to undo it; then 0.
-        num_updates: The calls of `update`, which a schedule is given.
-        num_skipped: Those that met a zero or non-finite gradient.
+        slow_moment: The origin: the parameters from which that distance is measured.
+        last_rate: The rate of the last step, kept in order to undo it; 0 once it is undone.
+        num_updates: The number of calls of `update`, which is what a schedule is given.
+        num_skipped: The number of those that had a zero or non-finite gradient.
 
     >>> import jax, jax.numpy as jnp, optax, optax_ell as oe
     >>> optimizer, x = oe.ell_adam(), jnp.ones(3)
@@ -77,12 +80,12 @@ def ell_adam(
 ) -> optax.GradientTransformationExtraArgs:
     """Adam for mini-batches, with no learning rate to tune and no ℓ to know.
 
-    The paper steps as far as the gradient can be trusted. This measures that reach in
-    Adam's metric: every 23rd step it takes three more gradients on the current batch,
-    and finds the rate r at which the slope changes by half. A network grows sharper
-    until it meets the rate in use, so r alone would throttle it. The second measure is
-    the distance d that the run has come with its gradients pointing onwards, after
-    Prodigy (Mishchenko and Defazio, arXiv 2306.06101). Then
+    The rate comes from two measurements. The reach r is the rate at which a step changes
+    the slope of the loss by half; every 23rd step, three more gradients on the current
+    batch measure it. A network's curvature grows until it limits the rate in use, so r
+    alone would keep the rate too low. The distance d is how far the parameters have moved
+    in a direction that is still downhill, after Prodigy (Mishchenko and Defazio, arXiv
+    2306.06101). Then
 
         x ← x − learning_rate · max(1.5 r, d) · m/√v,
 
@@ -92,7 +95,11 @@ def ell_adam(
     Call `update(grad, state, params, value_fn=f)`, where `f(params)` is the loss on the
     current batch. Keywords that `f` names are passed on to it. A non-finite batch is
     skipped, and a step that caused one is undone. Pass `value=` too if the loss can be
-    non-finite where its gradient is finite, as a logarithm can.
+    non-finite where its gradient is finite, as a logarithm can. Integer leaves of
+    `params` are left unchanged.
+
+    Linen's `TrainState.apply_gradients` and NumPyro's `SVI` pass on no `value_fn`.
+    docs/minibatches.md shows what to call instead.
 
     Args:
         learning_rate: A multiplier of the learned rate. Use a schedule from 1 down to
@@ -149,27 +156,36 @@ def ell_adam(
         extra_args.pop("grad", None)  # Meant for line searches, not for `value_fn`.
         fun = bind_loss("ell_adam", value_fn, params, extra_args)
         _check_masked(fun, params)
-        updates, params, old = jax.tree.map(jnp.asarray, (updates, params, state))
+        params, old = jax.tree.map(jnp.asarray, (params, state))
+        updates = jax.tree.map(_as_gradient, updates, params)
         if isinstance(value_fn, DriverLoss) and value_fn.box is not None:
-            # Pushing against a bound would pass for progress, and raise the rate.
+            # A gradient at an active bound would count as progress, and raise the rate.
             updates = value_fn.box.free(params, updates)
-        scalar = lambda x: jnp.asarray(x).astype(old.ell_rate.dtype)
-        factor = (
+        dtype = old.ell_rate.dtype
+        scalar = lambda x: jnp.asarray(x).astype(dtype)
+        multiplier = (
             learning_rate(old.num_updates) if callable(learning_rate) else learning_rate
         )
-        decay = _Decay(scalar(weight_decay), mask) if decays else None
-        step, new = _step(
-            fun, old, updates, params, value, scalar(factor), decay, axis_name
-        )
+        decay = Decay.of(scalar(weight_decay), mask, params) if decays else None
+        batch = Batch.of(updates, value, dtype, axis_name)
+        step, new = _step(fun, old, batch, params, scalar(multiplier), decay, axis_name)
         return cast_like(step, updates), new
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _as_gradient(grad: Any, param: jax.Array) -> jax.Array:
+    """`grad` as an array. An integer parameter is a constant, so its gradient is zero."""
+    if jnp.issubdtype(param.dtype, jnp.inexact):
+        return jnp.asarray(grad)
+    # `jax.grad(..., allow_int=True)` gives float0, which `optax.apply_updates` can't add.
+    return jnp.zeros_like(param if jnp.result_type(grad) == jax.dtypes.float0 else grad)
+
+
 def _check_masked(fun: Callable[[optax.Params], jax.Array], params: Any) -> None:
-    """`optax.masked` and `optax.partition` leave holes in `params`, for `fun` to fill."""
-    is_hole = lambda x: isinstance(x, optax.MaskedNode)
-    if not any(map(is_hole, jax.tree.leaves(params, is_leaf=is_hole))):
+    """Explains a `fun` that can't take the `MaskedNode`s which replace other groups."""
+    is_masked = lambda x: isinstance(x, optax.MaskedNode)
+    if not any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
         return
     try:
         jax.eval_shape(lambda part: fun(part), params)
@@ -183,118 +199,149 @@ def _check_masked(fun: Callable[[optax.Params], jax.Array], params: Any) -> None
         ) from error
 
 
-class _Decay(NamedTuple):
-    strength: jax.Array
-    mask: Any
-
-    def select(self, params: optax.Params, second_moment: Any) -> optax.Params:
-        """`params`, with zeros in leaves that the mask leaves out and untrained entries."""
-        mask = self.mask(params) if callable(self.mask) else self.mask
-        flags = jax.tree.broadcast(True if mask is None else mask, params)
-        pick = lambda flag, x, v: jnp.where(jnp.logical_and(flag, v > 0), x, 0)
-        return jax.tree.map(pick, flags, params, second_moment)
-
-
 def _step(
     fun: Callable[[optax.Params], jax.Array],
     old: EllAdamState,
-    grad: optax.Updates,
+    batch: Batch,
     params: optax.Params,
-    value: ArrayLike | None,
-    factor: jax.Array,
-    decay: _Decay | None,
+    multiplier: jax.Array,
+    decay: Decay | None,
     axis_name: Hashable | None,
 ) -> tuple[optax.Updates, EllAdamState]:
-    """One update. A zero or non-finite gradient enters no average."""
-    dtype = old.ell_rate.dtype
-    norm = Norm(*(x.astype(dtype) for x in tree_norm(grad)))
-    failed = ~jnp.isfinite(norm.mantissa)
-    if value is not None:
-        failed |= ~jnp.isfinite(value)
-    if axis_name is not None:  # Every device must take the same branch.
-        failed = jax.lax.psum(failed.astype(jnp.int32), axis_name) > 0
-    usable = ~failed & (norm.mantissa > 0)
-    norm = Norm(*(jnp.where(usable, x, 1) for x in norm))
-    sized = lambda size: rescale(
-        jax.tree.map(lambda g: jnp.where(usable, g, 0), grad), norm, size
+    """One update, in four stages. Each returns the state with its own fields renewed."""
+    state = _count(old, batch)
+    state, moments, size = _normalise(state, batch)
+    state, undo = _measure_reach(state, batch, moments, fun, params, axis_name)
+    x = widen_tree(params, old.ell_rate.dtype)
+    state = _measure_distance(state, batch, moments, size, x, multiplier, decay)
+    state = _back_off(state, old, undo)
+
+    # Without a usable gradient, the only move is to undo the last step, at its own rate.
+    rate = jnp.where(batch.usable, multiplier * state.ell_rate, old.last_rate)
+    step = moments.step(rate, jnp.where(batch.usable, -moments.nesterov_weight, undo))
+    if decay is not None:  # Exponential decay can't overshoot zero, whatever the rate.
+        shrink = jnp.expm1(-jnp.where(batch.usable, rate, 0) * decay.strength)
+        step = combine((1, step), (shrink, decay.select(x, moments.second)))
+    return step, state._replace(last_rate=jnp.where(undo > 0, 0, rate))
+
+
+def _count(state: EllAdamState, batch: Batch) -> EllAdamState:
+    skipped = state.num_skipped
+    return state._replace(
+        num_updates=optax.safe_increment(state.num_updates),
+        num_skipped=jnp.where(batch.usable, skipped, optax.safe_increment(skipped)),
     )
 
-    count = optax.safe_increment(old.num_updates)
-    skipped = jnp.where(usable, old.num_skipped, optax.safe_increment(old.num_skipped))
-    used = jnp.maximum(count - skipped, 1).astype(dtype)
-    pushes_back = lambda: dot(sized(1.0), old.first_moment) < 0
-    size, typical = old.typical_norm.observe(norm, used, pushes_back)
-    typical = tree_where(usable, typical, old.typical_norm)
-    scaled = sized(size)
-    m, v = _moments(old, scaled, usable)
-    # Nesterov's step is ahead·m + (1 − β₁)·debias·g.
-    debias, ahead = 1 / (1 - _B1**used), _B1 / (1 - _B1 ** (used + 1))
-    v_debias = 1 / (1 - _B2**used)
-    of_v = lambda f: jax.tree.map(lambda v: f(v * v_debias + _EPSILON**2), v)
-    precondition = lambda tree: multiply(of_v(jax.lax.rsqrt), tree)
+
+def _num_used(state: EllAdamState) -> jax.Array:
+    """The number of gradients in the averages, as a float that is at least 1."""
+    used = jnp.maximum(state.num_updates - state.num_skipped, 1)
+    return used.astype(state.ell_rate.dtype)
+
+
+def _normalise(
+    state: EllAdamState, batch: Batch
+) -> tuple[EllAdamState, Moments, jax.Array]:
+    """Stage 1: divides the gradient by its typical norm, and adds it to Adam's moments.
+
+    The last result is the norm of the normalised gradient.
+    """
+    count = _num_used(state)
+    opposes_momentum = lambda: dot(batch.grad_with_norm(1.0), state.first_moment) < 0
+    size, typical = state.typical_norm.observe(batch.norm, count, opposes_momentum)
+    moments = Moments.after(
+        state.first_moment,
+        state.second_moment,
+        batch.grad_with_norm(size),
+        count,
+        usable=batch.usable,
+        restart=state.last_rate == 0,  # The momentum of an undone step is dropped.
+    )
+    state = state._replace(
+        typical_norm=tree_where(batch.usable, typical, state.typical_norm),
+        first_moment=moments.first,
+        second_moment=moments.second,
+    )
+    return state, moments, size
+
+
+def _measure_reach(
+    state: EllAdamState,
+    batch: Batch,
+    moments: Moments,
+    fun: Callable[[optax.Params], jax.Array],
+    params: optax.Params,
+    axis_name: Hashable | None,
+) -> tuple[EllAdamState, jax.Array]:
+    """Stage 2: if a probe is due, corrects the reach from the slopes that it finds.
+
+    After a non-finite batch, the probe looks back along the momentum instead. One call
+    serves both ends, so that the loss is compiled once. The second result is how far back
+    the loss is finite again, in multiples of last_rate·m/√v; 0 means nothing to undo.
+    """
+    warm_up = _num_used(state) <= _WARM_UP_STEPS
+    scheduled = warm_up | (state.num_updates % _PROBE_PERIOD == 0)
 
     def measure() -> tuple[Reach, jax.Array]:
-        """The new reach, and how far to go back along m if the last step was too long."""
-        # At its own size, a small gradient would vouch for the steps of large ones.
-        average = sized(old.reach.length * jnp.sqrt(optax.tree.sum(v) * v_debias))
-        # The last gradient is gone, so its step can't be retraced. But `far` back lies a
-        # mean of the earlier points, and `near` back the last one if the way was straight.
-        near, far = debias, debias + ahead
-        uphill = tree_where(failed, combine((old.last_rate * far, m)), average)
-        other = jnp.where(failed, near / far, -1)
-        slopes = probe(fun, params, precondition(uphill), other, norm, axis_name)
-        back = jnp.where(jnp.isfinite(slopes.other), near, 0)
-        back = jnp.where(jnp.isfinite(slopes.uphill), far, back)
-        back = jnp.where(failed & ~jnp.isfinite(slopes.here), back, 0)
+        # Probe with a gradient of average norm. A small one would make a short probe,
+        # which says nothing about the longer steps that large ones cause.
+        forward = batch.grad_with_norm(state.reach.length * moments.rms_norm())
+        # The last gradient is not stored, so its step can't be reversed exactly. Going back
+        # by `far` gives a weighted mean of the earlier points, and going back by `near`
+        # gives the previous point if the path was straight.
+        near = moments.first_correction
+        far = near + moments.nesterov_weight
+        backward = combine((state.last_rate * far, moments.first))
+        uphill = moments.precondition(tree_where(batch.non_finite, backward, forward))
+        other = jnp.where(batch.non_finite, near / far, -1)
+        slopes = probe(fun, params, uphill, other, batch.norm, axis_name)
 
-        telling = usable & slopes.informative & ((slopes.change > 0) | warming)
-        reach = tree_where(telling, old.reach.observe(slopes.change, warming), old.reach)
-        return tree_where(back > 0, old.reach.halved(), reach), back
+        undo = jnp.where(jnp.isfinite(slopes.other), near, 0)
+        undo = jnp.where(jnp.isfinite(slopes.uphill), far, undo)
+        undo = jnp.where(batch.non_finite & ~jnp.isfinite(slopes.here), undo, 0)
+        # After the warm-up, a batch with no curvature at all leaves the reach as it is.
+        counts = batch.usable & slopes.informative & ((slopes.change > 0) | warm_up)
+        corrected = state.reach.observe(slopes.change, warm_up)
+        return tree_where(counts, corrected, state.reach), undo
 
-    warming = used <= _WARM_UP
-    due = failed | (usable & (warming | (count % _PERIOD == 0)))
-    reach, back = lazy_where(due, measure, (old.reach, jnp.zeros((), dtype)))
+    due = batch.non_finite | (batch.usable & scheduled)
+    reach, undo = lazy_where(due, measure, (state.reach, jnp.zeros_like(state.ell_rate)))
+    return state._replace(reach=reach), undo
 
-    x, force = widen_tree(params, dtype), scaled
-    if decay is not None:  # A gradient that only holds out against decay is no progress.
-        decaying = decay.select(x, v)
-        force = combine((1, scaled), (decay.strength, multiply(of_v(jnp.sqrt), decaying)))
-    travel = Travel.load(old.slow_moment, old.persistence, x, old.ell_rate)
-    moved = travel.observe(x, force, lambda: of_v(jnp.sqrt), factor * old.ell_rate, used)
-    persistence = tree_where(is_untypical(size), moved.halved().save(), moved.save())
-    rate = jnp.maximum(_REACHES * reach.length, persistence.distance)
-    persistence, rate = tree_where(
-        usable, (persistence, rate), (old.persistence, old.ell_rate)
-    )
-    # After a step too far the travel begins anew, or it would soon restore that rate.
-    anew = Persistence.initial(dtype), old.ell_rate / 2
-    persistence, rate = tree_where(back > 0, anew, (persistence, rate))
 
-    last_rate = jnp.where(usable, factor * rate, old.last_rate)
-    along_m = last_rate * jnp.where(usable, -ahead, back)
-    step = precondition(combine((along_m, m), (-last_rate * (1 - _B1) * debias, scaled)))
-    if decay is not None:  # No rate overshoots zero.
-        shrink = jnp.expm1(-jnp.where(usable, last_rate, 0) * decay.strength)
-        step = combine((1, step), (shrink, decaying))
-    return step, EllAdamState(
-        ell_rate=rate,
-        reach=reach,
-        typical_norm=typical,
-        persistence=persistence,
-        first_moment=m,
-        second_moment=v,
-        slow_moment=travel.origin,
-        last_rate=jnp.where(back > 0, 0, last_rate),
-        num_updates=count,
-        num_skipped=skipped,
+def _measure_distance(
+    state: EllAdamState,
+    batch: Batch,
+    moments: Moments,
+    size: jax.Array,
+    x: optax.Params,
+    multiplier: jax.Array,
+    decay: Decay | None,
+) -> EllAdamState:
+    """Stage 3: updates the distance, and sets the rate from it and the reach."""
+    grad = moments.grad
+    if decay is not None:  # A gradient that only balances the decay is no progress.
+        pull = multiply(moments.rms(), decay.select(x, moments.second))
+        grad = combine((1, grad), (decay.strength, pull))
+    rate = state.ell_rate
+    before = DistanceEstimate.load(state.slow_moment, state.persistence, x, rate)
+    after = before.observe(x, grad, moments.rms, multiplier * rate, _num_used(state))
+    # In a new region of the loss, the distance covered so far is a poorer guide.
+    saved = tree_where(is_untypical(size), after.halved().save(), after.save())
+    new_rate = jnp.maximum(_MIN_RATE_IN_REACHES * state.reach.length, saved.distance)
+    return state._replace(
+        ell_rate=jnp.where(batch.usable, new_rate, rate),
+        persistence=tree_where(batch.usable, saved, state.persistence),
+        slow_moment=before.origin,
     )
 
 
-def _moments(old: EllAdamState, grad: optax.Updates, usable: jax.Array) -> tuple[Any, Any]:
-    keep = lambda share: jnp.where(usable, share, 1).astype(old.ell_rate.dtype)
-    squares = jax.tree.map(lambda g: jnp.real(g * jnp.conj(g)), grad)
-    moving = jnp.where(old.last_rate == 0, 0, _B1)  # An undone step leaves no momentum.
-    return (
-        combine((keep(moving), old.first_moment), (1 - _B1, grad)),
-        combine((keep(_B2), old.second_moment), (1 - _B2, squares)),
-    )
+def _back_off(state: EllAdamState, old: EllAdamState, undo: jax.Array) -> EllAdamState:
+    """Stage 4: if the last step is to be undone, halves the rate and the reach.
+
+    The distance is measured from a new origin, or it would soon restore the old rate.
+    """
+    cautious = old.ell_rate / 2, old.reach.halved(), Persistence.initial(undo.dtype)
+    current = state.ell_rate, state.reach, state.persistence
+    rate, reach, persistence = tree_where(undo > 0, cautious, current)
+    return state._replace(ell_rate=rate, reach=reach, persistence=persistence)

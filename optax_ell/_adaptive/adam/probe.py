@@ -1,4 +1,7 @@
-"""Measures on one batch how far the slope of the loss can be trusted."""
+"""The reach: the learning rate at which a step changes the slope of the loss by half.
+
+A probe measures it on one batch, from the directional derivative at three points.
+"""
 
 import math
 from collections.abc import Callable, Hashable
@@ -8,41 +11,44 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_ell._adaptive.adam.batch import rescale
 from optax_ell._numerics.norm import Norm
-from optax_ell._numerics.trees import cast_like, combine, dot
+from optax_ell._numerics.trees import combine, dot
 
-_CHANGE = 0.5
-_FIRST, _SHORTEST, _LONGEST = 1e-4, 1e-30, 1e12
-# Beyond this the reach grows slowly, lest a straight stretch end in a wall.
-_LONGEST_WARM = 0.1
-# The share of its error that a probe takes off log(reach), and the errors it believes.
-_WARM_GAIN, _GAIN, _TOO_SHORT, _TOO_LONG = 0.75, 0.3, -1.5, 3.0
+_TARGET_CHANGE = 0.5  # The relative change of slope that defines the reach.
+_INITIAL_REACH, _MIN_REACH, _MAX_REACH = 1e-4, 1e-30, 1e12
+# The warm-up's fast growth stops here, since a nearly linear loss may soon turn steep.
+_MAX_WARM_UP_REACH = 0.1
+# A probe corrects this share of the error in log(reach), during the warm-up and after it.
+_WARM_UP_GAIN, _GAIN = 0.75, 0.3
+# That error is first clipped to this range, so that one unusual batch counts little.
+_MIN_LOG_ERROR, _MAX_LOG_ERROR = -1.5, 3.0
 
 
 class Reach(NamedTuple):
-    """The rate at which a batch typically changes its own slope by half."""
+    """A running estimate of the reach."""
 
     length: jax.Array
-    scatter: jax.Array  # Unused. Checkpoints hold it.
+    scatter: jax.Array  # Unused, and kept so that old checkpoints load.
 
     @classmethod
     def initial(cls, dtype: Any) -> "Reach":
-        return cls(jnp.full((), _FIRST, dtype), jnp.full((), 0.5, dtype))
+        return cls(jnp.full((), _INITIAL_REACH, dtype), jnp.full((), 0.5, dtype))
 
-    def observe(self, change: jax.Array, warming: jax.Array) -> "Reach":
-        """Moves towards the length that a probe at this one asks for."""
-        bounds = math.exp(_TOO_SHORT), math.exp(_TOO_LONG)
-        error = jnp.log(jnp.clip(change / _CHANGE, *bounds))
-        length = self.length * jnp.exp(-error * jnp.where(warming, _WARM_GAIN, _GAIN))
-        length = jnp.clip(length, _SHORTEST, jnp.where(warming, _LONGEST_WARM, _LONGEST))
-        return self._replace(length=length)
+    def observe(self, change: jax.Array, warm_up: jax.Array) -> "Reach":
+        """Corrects the estimate, given that a step of its length made this `change`."""
+        bounds = math.exp(_MIN_LOG_ERROR), math.exp(_MAX_LOG_ERROR)
+        error = jnp.log(jnp.clip(change / _TARGET_CHANGE, *bounds))
+        length = self.length * jnp.exp(-error * jnp.where(warm_up, _WARM_UP_GAIN, _GAIN))
+        longest = jnp.where(warm_up, _MAX_WARM_UP_REACH, _MAX_REACH)
+        return self._replace(length=jnp.clip(length, _MIN_REACH, longest))
 
     def halved(self) -> "Reach":
-        return self._replace(length=jnp.maximum(self.length / 2, _SHORTEST))
+        return self._replace(length=jnp.maximum(self.length / 2, _MIN_REACH))
 
 
 class Slopes(NamedTuple):
-    """The slope along a line at three points. Not finite where the loss is not."""
+    """The slope at the three points of a `probe`. It is not finite if the loss is not."""
 
     other: jax.Array
     here: jax.Array
@@ -50,23 +56,19 @@ class Slopes(NamedTuple):
 
     @property
     def informative(self) -> jax.Array:
+        """Whether a change relative to the slope here is defined."""
         return jnp.isfinite(self.here) & (self.here != 0)
 
     @property
     def change(self) -> jax.Array:
         """The larger change of slope, relative to the slope here.
 
-        Both sides count. Down an exponential the slope only fades, and up a logistic
-        loss it only levels off, so either side alone would allow any distance.
+        Both sides are needed. The slope changes by a bounded amount down an exponential
+        and up a logistic loss, so either side alone could allow a step of any length.
         """
         sides = jnp.stack([self.other, self.uphill])
         gaps = jnp.where(jnp.isfinite(sides), sides - self.here, jnp.finfo(sides.dtype).max)
         return jnp.max(jnp.abs(gaps)) / jnp.where(self.informative, jnp.abs(self.here), 1)
-
-
-def rescale(tree: optax.Updates, norm: Norm, size: jax.Array | float) -> optax.Updates:
-    """tree·size/norm, in two products so that neither leaves the range."""
-    return combine((size / norm.mantissa, combine((1 / norm.scale, tree))))
 
 
 def probe(
@@ -79,13 +81,18 @@ def probe(
 ) -> Slopes:
     """The slopes at `params + t·uphill` for t = `other`, 0 and 1, in multiples of `unit`.
 
-    All three come from `fun`, so nothing that was done to the caller's gradient, from
-    clipping to another dropout mask, can pass for curvature.
+    The slope at `params` is computed again from `fun`. The caller's gradient may have been
+    clipped or have had another dropout mask, and the difference would look like curvature.
     """
+    # Integer leaves reach `fun` as they are. The floats in their place get zero gradients.
+    is_float = lambda x: jnp.issubdtype(x.dtype, jnp.inexact)
+    cast = lambda old, new: new.astype(old.dtype) if is_float(old) else new
+    merge = lambda old, new: new if is_float(old) else old
+    loss = lambda point: fun(jax.tree.map(merge, params, point))
 
     def slope(side: jax.Array) -> jax.Array:
-        point = cast_like(combine((side, uphill), (jnp.ones_like(side), params)), params)
-        value, grad = jax.value_and_grad(fun)(point)
+        point = combine((side, uphill), (jnp.ones_like(side), params))
+        value, grad = jax.value_and_grad(loss)(jax.tree.map(cast, params, point))
         # A frozen entry may have any gradient, even NaN.
         grad = jax.tree.map(lambda g, d: jnp.where(d == 0, 0, g), grad, uphill)
         slope = dot(rescale(optax.tree.conj(grad), unit, 1.0), uphill)

@@ -1,4 +1,4 @@
-"""The rate that the distance travelled calls for.
+"""A learning rate from the distance that the parameters have moved since their start.
 
 The idea is Prodigy's (Mishchenko and Defazio, arXiv 2306.06101).
 """
@@ -13,14 +13,15 @@ import optax
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.trees import largest, tree_where
 
-_DELAY = 750  # Left alone, the distance falls as 1/√(_DELAY + steps).
-_SHORTEST, _LONGEST = 1e-30, 1e12
+_DECAY_DELAY = 750  # Unless it is raised, the distance decays as 1/√(_DECAY_DELAY + steps).
+_MIN_DISTANCE, _MAX_DISTANCE = 1e-30, 1e12
 
 
 class Persistence(NamedTuple):
-    """The two numbers of a `Travel`, under the names by which checkpoints match them.
+    """The two scalars of a `DistanceEstimate`, under the names that checkpoints hold.
 
-    Neither is negative until there is an origin, which format 0.2 did not keep.
+    The distance is stored negated. That tells a state with an origin from a new state and
+    from one of format 0.2, which have no origin and in which this field is not negative.
     """
 
     over_ten: jax.Array  # The progress.
@@ -35,8 +36,8 @@ class Persistence(NamedTuple):
         return -self.over_hundred
 
 
-class Travel(NamedTuple):
-    """How far a run has come with its gradients still pointing onwards."""
+class DistanceEstimate(NamedTuple):
+    """How far a run has moved from `origin` in a direction that is still downhill."""
 
     origin: optax.Params
     progress: jax.Array  # Σ rate·⟨g, origin − x⟩ over the steps.
@@ -45,50 +46,54 @@ class Travel(NamedTuple):
     @classmethod
     def load(
         cls, origin: optax.Params, saved: Persistence, x: optax.Params, rate: jax.Array
-    ) -> "Travel":
-        """The saved travel. If there is none, one that sets out from `x` at `rate`."""
+    ) -> "DistanceEstimate":
+        """The saved estimate or, if there is none, one that starts at `x` with `rate`."""
         resumed = cls(origin, saved.over_ten, saved.distance)
         return tree_where(resumed.distance > 0, resumed, cls(x, jnp.zeros_like(rate), rate))
 
     def save(self) -> Persistence:
-        return Persistence(self.progress, -jnp.clip(self.distance, _SHORTEST, _LONGEST))
+        distance = jnp.clip(self.distance, _MIN_DISTANCE, _MAX_DISTANCE)
+        return Persistence(self.progress, -distance)
 
     def observe(
         self,
         x: optax.Params,
         grad: optax.Updates,
-        typical_grad: Callable[[], optax.Updates],
+        rms_grad: Callable[[], optax.Updates],
         rate: jax.Array,
         count: jax.Array,
-    ) -> "Travel":
+    ) -> "DistanceEstimate":
         """Adds the `count`th step, which follows `grad` from `x` at about `rate`.
 
-        While gradients keep their direction, the estimate is half of the way that a
-        typical entry has come. Noise and overshoot take from it.
+        While gradients keep their direction, the estimate is half of the distance that
+        a typical entry has moved. Noise and overshooting reduce it.
         """
 
-        def along(f: Callable[..., jax.Array], *trees: Any) -> Any:
-            """f(origin − x, ...) where an entry has moved. A frozen one may be infinite."""
+        def map_offset(f: Callable[..., jax.Array], *trees: Any) -> Any:
+            """f(origin − x, ...), but 0 for unmoved entries, which may be infinite."""
             one = lambda a, b, *more: jnp.where(a == b, 0, f(a - b, *more))
             return jax.tree.map(one, self.origin, x, *trees)
 
         def total(f: Callable[..., jax.Array], tree: Any) -> jax.Array:
-            return sum(map(jnp.sum, jax.tree.leaves(along(f, tree))), jnp.zeros_like(rate))
+            terms = jax.tree.leaves(map_offset(f, tree))
+            return sum(map(jnp.sum, terms), jnp.zeros_like(rate))
 
-        onwards = total(lambda way, g: jnp.real(jnp.conj(way) * g), grad)
-        progress = self.progress + rate * onwards
-        fallen = self.distance * (1 - 0.5 / (_DELAY + count))
+        alignment = total(lambda offset, g: jnp.real(jnp.conj(offset) * g), grad)
+        progress = self.progress + rate * alignment
+        decayed = self.distance * (1 - 0.5 / (_DECAY_DELAY + count))
 
         def estimate() -> jax.Array:
-            most = total(lambda way, g: abs(way) * g, typical_grad())
-            found = progress / jnp.where(most > 0, most, 1)
-            # Pushing against a projection adds progress without end, but no way.
-            capped = lambda: jnp.clip(largest(along(jnp.abs)), fallen, found)
-            return lazy_where(found > fallen, capped, fallen)
+            full_alignment = total(lambda offset, g: abs(offset) * g, rms_grad())
+            found = progress / jnp.where(full_alignment > 0, full_alignment, 1)
+            # A gradient that pushes against a projection adds progress for ever, though
+            # nothing moves. So the estimate rises no higher than the largest offset.
+            capped = lambda: jnp.clip(largest(map_offset(jnp.abs)), decayed, found)
+            return lazy_where(found > decayed, capped, decayed)
 
-        return Travel(self.origin, progress, lazy_where(progress > 0, estimate, fallen))
+        distance = lazy_where(progress > 0, estimate, decayed)
+        return DistanceEstimate(self.origin, progress, distance)
 
-    def halved(self) -> "Travel":
-        """Half of the distance, and of the progress that would restore it."""
+    def halved(self) -> "DistanceEstimate":
+        """Halves the distance, and also the progress, which would otherwise restore it."""
         progress = jnp.minimum(self.progress, self.progress / 2)
-        return Travel(self.origin, progress, self.distance / 2)
+        return DistanceEstimate(self.origin, progress, self.distance / 2)

@@ -18,6 +18,9 @@ from optax_ell._numerics.trees import (
     widen_tree,
 )
 
+# The diagonal stays below the largest number to this power, so its square is in range.
+_RANGE_EXPONENT = 0.4
+
 
 class Memory(NamedTuple):
     """s times the inverse Hessian, where s is the gradient norm."""
@@ -80,8 +83,8 @@ class Memory(NamedTuple):
     def restarted(self, wanted: jax.Array, *, guess: jax.Array) -> "Memory":
         """Forgets all if `wanted`. It may first `guess` a diagonal from the last pair.
 
-        An entry of the gradient's change is in the units of its parameter. Dividing by
-        its square uncovers the parameters that the others' rounding noise has hidden.
+        The guess is proportional to 1/yᵢ², where y is the last change in the gradient. That
+        lengthens the steps of parameters whose slopes are lost in the others' noise.
         """
         last = self.pair(0)
         known = guess & (last.cosine > 0)
@@ -94,7 +97,8 @@ class Memory(NamedTuple):
         """Starts over if `wanted`, from the inverse Hessian `scale`², at this `norm`."""
         middle = jnp.sqrt(largest(scale) / largest(jax.tree.map(jnp.reciprocal, scale)))
         diagonal = _bounded(jax.tree.map(lambda x: (x / middle) ** 2, scale))
-        # The ring keeps its place: an explicit mesh can't index a shared one by lane.
+        # Zero the pairs rather than reset `num_pairs`, which would then differ by lane. An
+        # explicit mesh can't index a shared ring that way.
         void = lambda x: jnp.where(wanted, 0, x)
         pairs = self.pairs
         pairs = pairs._replace(cosine=void(pairs.cosine), length=void(pairs.length))
@@ -118,5 +122,5 @@ def _refined(diagonal: Any, pair: Pair) -> Any:
 
 
 def _bounded(diagonal: Any) -> Any:
-    limit = float(np.finfo(norm_dtype(diagonal)).max) ** 0.4
+    limit = float(np.finfo(norm_dtype(diagonal)).max) ** _RANGE_EXPONENT
     return jax.tree.map(lambda x: jnp.clip(x, 1 / limit, limit), diagonal)

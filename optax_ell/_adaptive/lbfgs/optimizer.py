@@ -1,4 +1,4 @@
-"""A quasi-Newton method that follows the learned ℓ. docs/choosing.md explains it."""
+"""A quasi-Newton method that follows the learned ℓ. docs/method-search.md explains it."""
 
 import functools
 from typing import Any, NamedTuple
@@ -20,10 +20,14 @@ from optax_ell._numerics.checks import check_count, check_flag
 from optax_ell._numerics.norm import norm_dtype, tree_norm
 from optax_ell._numerics.trees import cast_like, divide, tree_where
 
-_STEEP = 0.7  # Wolfe's curvature condition. At 0.9, more poor starts run off.
+_CURVATURE_CONDITION = 0.7  # Wolfe's c₂. At 0.9, more poor starts diverge.
 _AGREEMENT = 0.3  # Two steps confirm an exponent if their estimates are this close.
-_PATIENCE = 8  # Idle steps until a restart. The third time, the run has stalled.
+# The steps that lower neither the value nor the gradient norm, until the memory is cleared.
+# The third time, the optimizer has stalled. Under `minimize` with no `tol`, the driver's
+# optimality check usually ends a run before that.
+_PATIENCE = 8
 _STALLED = 3 * _PATIENCE
+_MOVE_ROUNDINGS = 32  # A step that moves the parameters further is not idle.
 
 
 @SearchState.register
@@ -135,19 +139,23 @@ def _update(
     enabled = point.usable & ~stuck
     drift = jnp.where(enabled & (state.ell_anchor > 0), point.norm / state.ell_anchor, 1)
     memory = state.memory.scaled(drift)
-    if point.advice is not None:
-        memory = memory.rescaled(point.advised & enabled, point.advice.scale, point.norm)
+    if point.newton is not None:
+        memory = memory.rescaled(
+            point.has_newton_step & enabled, point.newton.scale, point.norm
+        )
     state = state._replace(memory=memory)
 
     step = point.free(state.memory.times(divide(point.updates, point.norm)))
     length = tree_norm(step).value
     direction = divide(optax.tree.scale(-1, step), length)
     first = length * state.ell_stretch
-    trial, count = search(point, direction, first, enabled=enabled, steep=_STEEP)
+    trial, count = search(
+        point, direction, first, enabled=enabled, steep=_CURVATURE_CONDITION
+    )
 
     outcome = Outcome.of(point, trial)
     learned = _learn(learn_exponent, point, trial, outcome, state)
-    new = _watch(point, trial, outcome, enabled, learned)
+    new = _count_idle_steps(point, trial, outcome, enabled, learned)
     restart = enabled & (new.idle_steps > 0) & (new.idle_steps % _PATIENCE == 0)
     stayed = point.value, cast_like(optax.tree.conj(point.grad), state.grad)
     value, grad = tree_where(trial.accepted, (trial.value, trial.grad), stayed)
@@ -182,20 +190,20 @@ def _learn(
     )
 
 
-def _watch(
+def _count_idle_steps(
     point: Point, trial: Trial, outcome: Outcome, enabled: jax.Array, state: EllLbfgsState
 ) -> EllLbfgsState:
     """Counts idle steps. A failed search uses up the patience at once."""
     fell = trial.value < point.lowest - point.noise
     flatter = outcome.norm < state.lowest_grad_norm
-    progress = fell | flatter | (trial.extent > 32 * point.eps)
+    progress = fell | flatter | (trial.extent > _MOVE_ROUNDINGS * point.eps)
     idle = jnp.where(point.continued & (state.stalled == 0), state.idle_steps, 0)
     failed = (idle // _PATIENCE + 1) * _PATIENCE
     idle = jnp.where(trial.accepted, jnp.where(progress, 0, idle + 1), failed)
     idle = jnp.where(enabled, idle, state.idle_steps)
 
     norm = jnp.where(trial.accepted, outcome.norm, point.norm)
-    # A stalled run keeps its own gradient norm, to notice when the task changes.
+    # A stalled run keeps its own gradient norm, to notice when the loss changes.
     renew = enabled & ((trial.accepted & (fell | flatter)) | (idle >= _STALLED))
     lowest = jnp.where(trial.accepted, jnp.minimum(point.lowest, trial.value), point.lowest)
     stalled = (idle >= _STALLED) | ~jnp.isfinite(point.value + point.norm)

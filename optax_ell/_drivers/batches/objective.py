@@ -1,5 +1,6 @@
 """The objective of a stochastic run, which has a new batch at every step."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,16 +9,28 @@ import optax
 
 from optax_ell._drivers.batches.chunks import check_averageable, mean_of_chunks
 from optax_ell._drivers.batches.sources import Rows, Sampler
-from optax_ell._drivers.door.problem import Evaluation, position
 from optax_ell._drivers.loop.objective import Objective
+from optax_ell._drivers.setup.problem import Evaluation, position
 from optax_ell._numerics.checks import is_eager
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import tree_where
-from optax_ell._result import Iterate
+from optax_ell._result import Iterate, Pauses, Status
 
 # Independent streams of randomness, all derived from the user's key.
 _BATCH, _FUN, _ORDER, _CHECK = range(4)
+
+
+def _lane_safe(key: jax.Array) -> jax.Array:
+    """A key whose draws `vmap` leaves as they are.
+
+    Under `vmap`, `rbg` keys draw everything from the first key. Micro-batches would then
+    hold other rows, and a lane would differ from its solo run.
+    """
+    if "rbg" not in str(jax.random.key_impl(key)):
+        return key
+    seed = jax.random.key(0, impl="threefry2x32")
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), seed)
 
 
 class MiniBatches(Objective):
@@ -35,7 +48,7 @@ class MiniBatches(Objective):
     ) -> None:
         super().__init__(*objective)
         self.source, self.chunk_size = source, chunk_size
-        self.keys = jax.random.split(key, 4)
+        self.keys = jax.random.split(_lane_safe(key), 4)
         self.check_size = source.check_size(check_every)
         self.check_every = check_every or -(-self.check_size // source.batch_size)
 
@@ -54,10 +67,10 @@ class MiniBatches(Objective):
         chunk = lambda *rows: self._differentiate(x, *self._inputs(step, order, *rows))
         return mean_of_chunks(chunk, self.source.batch_size, self.chunk_size)
 
-    def stored(self, point: Iterate) -> None:
+    def stored_search(self, point: Iterate) -> None:
         return None
 
-    def judge(self, point: Iterate) -> tuple[Iterate, jax.Array]:
+    def test_tol(self, point: Iterate) -> tuple[Iterate, jax.Array]:
         if self.tol is None:
             return point, jnp.zeros((), bool)
         draw_key, fun_key = jax.random.split(self._key(_CHECK, point.num_steps))
@@ -77,6 +90,16 @@ class MiniBatches(Objective):
         unchecked = point.value, point.grad_norm, jnp.zeros((), bool)
         value, norm, met = lazy_where(due, check, unchecked)
         return point._replace(value=value, grad_norm=norm), met
+
+    def is_stuck(self, unmoved: jax.Array, new_state: Any, old_state: Any) -> jax.Array:
+        return jnp.zeros((), bool)  # The next batch may move it.
+
+    def status_after_last_step(self, point: Iterate, pauses: Pauses) -> jax.Array:
+        # A schedule's last steps are meant to be lost in rounding, but not half of all.
+        longest = jnp.maximum(pauses.longest_ended, self.settings.max_steps // 2)
+        return jnp.where(
+            pauses.current > longest, int(Status.STALLED), int(Status.MAX_STEPS)
+        )
 
     def sample(self, params: optax.Params, size: int | None = None) -> Any:
         """The user's loss and `aux` on the first rows of the first batch."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_ell._drivers.door.settings import Settings
+from optax_ell._drivers.setup.settings import Settings
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import tree_norm
 from optax_ell._numerics.trees import tree_where
@@ -42,27 +42,27 @@ class History(NamedTuple):
             score = jnp.asarray(settings.best_by(start.best))
             earlier = earlier._replace(best=start.best, score=score)
         sample = _sample(settings, show, point, earlier)
-        figures = _repeat((point.value, point.grad_norm), settings.max_steps + 1 + spare)
+        entries = _repeat((point.value, point.grad_norm), settings.max_steps + 1 + spare)
         records = _repeat(sample.record, settings.max_steps // settings.record_every + 1)
-        trace = Trace(figures[0], figures[1], records, point.num_steps)
+        trace = Trace(entries[0], entries[1], records, point.num_steps)
         return cls(trace, sample, tree_norm(point.params).value)
 
-    def log(self, figures: Any, step: jax.Array) -> "History":
+    def log(self, entries: Any, step: jax.Array) -> "History":
         """Enters one or more values and gradient norms, from `step` on."""
         value, norm, records, first = self.trace
         put = lambda xs, x: jax.lax.dynamic_update_slice(xs, x.reshape(-1), [step - first])
-        value, norm = map(put, (value, norm), figures)
+        value, norm = map(put, (value, norm), entries)
         return self._replace(trace=Trace(value, norm, records, first))
 
     def watch(
-        self, settings: Settings, show: Show, point: Iterate, step: Any, active: Any
+        self, settings: Settings, show: Show, point: Iterate, step: Any, running: Any
     ) -> "History":
         """Shows `point` to the user's functions. If `step` failed, it is an earlier one."""
         if not settings.watched:
             return self
         index, records = step - self.trace.first_step, self.trace.records
         row, rest = jnp.divmod(index, settings.record_every)
-        due = active & (rest == 0) & (index <= settings.max_steps)
+        due = running & (rest == 0) & (index <= settings.max_steps)
         sample = self._sample_if(due, settings, show, point)
         stored = jax.tree.map(lambda x: x.at[row].get(mode="clip"), records)
         records = _store(records, tree_where(due, sample.record, stored), row)
@@ -72,14 +72,14 @@ class History(NamedTuple):
         self, settings: Settings, show: Show, point: Iterate
     ) -> tuple[Trace, Iterate | None]:
         """The trace, in which the last point repeats after a stop, and the best point."""
-        *figures, records, first_step = self.trace
+        *entries, records, first_step = self.trace
         index, every = point.num_steps - first_step, settings.record_every
         unseen = (index % every != 0) | (index < settings.max_steps)
         sample = self._sample_if(unseen, settings, show, point)
-        figures = [x[: settings.max_steps + 1] for x in figures]
-        figures = _fill(figures, [point.value, point.grad_norm], index)
+        entries = [x[: settings.max_steps + 1] for x in entries]
+        entries = _fill(entries, [point.value, point.grad_norm], index)
         records = _fill(records, sample.record, -(-index // every))
-        return Trace(figures[0], figures[1], records, first_step), sample.best
+        return Trace(entries[0], entries[1], records, first_step), sample.best
 
     def _sample_if(
         self, due: jax.Array, settings: Settings, show: Show, point: Iterate

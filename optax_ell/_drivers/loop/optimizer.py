@@ -19,7 +19,7 @@ def call_update(
     optimizer: Any, point: Iterate, grad: optax.Updates, value_fn: DriverLoss
 ) -> tuple[optax.Updates, optax.OptState]:
     """Calls `update` with the keywords that it wants, which no signature can tell."""
-    # Optax's searches know no bounds, and must not count on an entry that one holds.
+    # Optax's searches know no bounds, and must not count on an entry whose bound is active.
     if value_fn.box is not None and _holds(point.opt_state, _OPTAX_SEARCHES):
         grad = value_fn.box.free(point.params, grad)
     # Backtracking conjugates `grad` itself.
@@ -46,7 +46,7 @@ def stored_evaluation(state: optax.OptState, dtype: Any, bounded: bool) -> Any:
     """The state of a line search that should hold the new point's value and gradient.
 
     Only the last link of a chain qualifies. A wrapper that alters the update goes unseen
-    here, so the review evaluates the last point anew.
+    here, so `TrustSearch` evaluates the last point again.
     """
     while type(state) is tuple and state:
         state = state[-1]

@@ -1,98 +1,110 @@
-"""What a run does at its start, at each step, between blocks and at its end."""
+"""The stages of a run, in the order in which `run.run_loop` names them."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from optax_ell._drivers.loop.evaluators import choose_evaluator
 from optax_ell._drivers.loop.history import History
+from optax_ell._drivers.loop.lane import NO_ENDING, Lane, Phase
 from optax_ell._drivers.loop.objective import Objective
+from optax_ell._drivers.loop.policies import Policy
 from optax_ell._drivers.loop.progress import ProgressBar
-from optax_ell._drivers.loop.review import Review
-from optax_ell._drivers.loop.step import Carry, begin, final_status, step
-from optax_ell._drivers.loop.terms import Terms
-from optax_ell._findings import Finding, Notes
-from optax_ell._numerics.checks import is_eager
-from optax_ell._numerics.lanes import share_mesh
-from optax_ell._numerics.trees import all_finite, cast_like
-from optax_ell._result import Result, Status
-
-Figures = tuple[jax.Array, jax.Array]  # The value and the gradient norm.
+from optax_ell._drivers.loop.step import evaluate_start, final_status, take_step
+from optax_ell._findings import Finding
+from optax_ell._numerics.lanes import any_lane, own_lane, share_mesh
+from optax_ell._numerics.trees import all_finite, tree_where
+from optax_ell._result import Iterate, Result, Status
 
 
 class State(NamedTuple):
-    carry: Carry
+    lane: Lane
     history: History
-    terms: Terms | None  # Of the review, if there is one.
+    checks: Any  # The policy's own state.
 
 
-class Run:
-    """The stages of one run. The loop passes `log` up to `group` steps at a time."""
+class Stages:
+    """One call's stages. `steps_per_group` steps at a time are written to the trace."""
 
-    def __init__(self, objective: Objective, start: Any, group: int) -> None:
-        settings, carry = objective.settings, begin(objective, start)
-        history = History.begin(settings, objective.show, carry.good, start, group)
-        self.objective, self.end = objective, carry.good.num_steps + settings.max_steps
-        self.bar = ProgressBar(settings.max_steps) if settings.progress else None
-        self.review = Review(objective, carry.good)
-        carry, terms = self.review.begin(_heed(carry, history), start)
-        self._first = share_mesh(State(carry, history, terms))
-        self.step = self._step if is_eager() else jax.jit(self._step)  # Traced once.
-
-    def begin(self) -> State:
-        """The first state, in which a weakly typed scalar has taken its lasting dtype."""
-        if is_eager():
-            return self._first
-        like = jax.eval_shape(self.step, self._first)[0]
-        cast = lambda x, y: cast_like(x, y) if x.dtype != y.dtype else x
-        return jax.tree.map(cast, jax.tree.map(jnp.asarray, self._first), like)
-
-    def is_running(self, state: State) -> jax.Array:
-        return state.carry.running
-
-    def is_open(self, state: State) -> jax.Array:
-        """Whether a lane is running, or waits for its review."""
-        return state.carry.running if state.terms is None else state.terms.open
-
-    def _step(self, state: State) -> tuple[State, Figures]:
-        (old, history, terms), objective = state, self.objective
-        carry = step(objective, self.end, old)
-        good, count = carry.good, carry.head.num_steps
-        history = history.watch(
-            objective.settings, objective.show, good, count, old.running
+    def __init__(
+        self, objective: Objective, policy: Policy, start: Any, steps_per_group: int
+    ) -> None:
+        self._objective, self._policy, self._settings = (
+            objective,
+            policy,
+            objective.settings,
         )
-        carry, terms = self.review.watch(_heed(carry, history), terms, old.running)
-        return State(carry, history, terms), (good.value, good.grad_norm)
+        self._start, self._steps_per_group = start, steps_per_group
+        self._first_lane = evaluate_start(objective, start)
+        self._last_step = self._first_lane.good.num_steps + self._settings.max_steps
+        self._evaluator = choose_evaluator(objective, self._first_lane.good)
+        checked = policy.has_check or self._evaluator.needs_confirming
+        self._after_running = Phase.AWAITING_CHECK if checked else Phase.DONE
+        self._bar = (
+            ProgressBar(self._settings.max_steps) if self._settings.progress else None
+        )
 
-    def log(self, before: State, after: State, figures: Figures) -> State:
-        """Enters the figures of the steps that led from one state to the other."""
-        history = after.history.log(figures, before.carry.head.num_steps + 1)
-        return after._replace(history=history)
+    def first_state(self) -> State:
+        """The start, which may already meet `tol` or `stop`, or be due for a check."""
+        lane, start = self._evaluator.begin(self._first_lane), self._start
+        lane, checks = self._policy.begin(lane, start)
+        history = History.begin(
+            self._settings, self._objective.show, lane.good, start, self._steps_per_group
+        )
+        state = self.end_if_user_says_stop(State(lane, history, checks))
+        state = self._halt(state, stepped=jnp.zeros((), bool))
+        lane = state.lane.enter_if(state.lane.ended_as(Status.NON_FINITE), Phase.DONE)
+        return share_mesh(state._replace(lane=lane))
 
-    def end_block(self, state: State) -> State:
-        """Reviews the lanes that have stopped, and moves the bar."""
-        carry, terms = self.review(state.carry, state.terms, self.end)
-        if self.bar is not None:
-            steps = carry.good.num_steps - state.history.trace.first_step
-            self.bar.show(steps, carry.running)
-        return State(carry, state.history, terms)
+    def take_step(self, state: State) -> State:
+        lane = take_step(self._objective, self._evaluator, self._last_step, state.lane)
+        return state._replace(lane=lane)
 
-    def finish(self, state: State) -> Result:
-        (carry, history, terms), objective = state, self.objective
-        point, first, box = carry.good, history.trace.first_step, objective.box
-        status = final_status(objective, carry)
-        # A stall, even at a minimum, is seen a step or two late. Count to the last move.
-        last_move = jnp.maximum(point.num_steps - carry.pauses.current, first)
-        rewind = (status == int(Status.STALLED)) | (status == int(Status.CONVERGED))
-        rewind &= (point.num_steps < self.end) & (not objective.stochastic)
-        point = point._replace(num_steps=jnp.where(rewind, last_move, point.num_steps))
-        trace, best = history.close(objective.settings, objective.show, point)
-        if self.bar is not None:
-            self.bar.close(point.num_steps - first)
+    def show_point_to_user(self, state: State) -> State:
+        """Calls `record`, `stop` and `best_by`, if they are due."""
+        lane, show = state.lane, self._objective.show
+        step = lane.current.num_steps
+        history = state.history.watch(self._settings, show, lane.good, step, lane.running)
+        return state._replace(history=history)
 
-        bad_start = ~all_finite(point[:3]) & (point.num_steps == first)
+    def end_if_user_says_stop(self, state: State) -> State:
+        lane, stop = state.lane, state.history.sample.stop
+        if stop is None:
+            return state
+        stop &= lane.running & lane.finite
+        return state._replace(lane=lane.end_if(stop, Status.STOPPED))
+
+    def halt_if_ended_or_check_is_due(self, state: State) -> State:
+        return self._halt(state, stepped=state.lane.running)
+
+    def check_waiting_lanes(self, state: State) -> State:
+        """Sends each lane that awaits its check back to RUNNING, or on to DONE."""
+        if self._after_running == Phase.DONE:
+            return state
+        old, waiting = (state.lane, state.checks), state.lane.awaiting_check
+        check = lambda: tree_where(own_lane(waiting), self._check(*old), old)
+        lane, checks = jax.lax.cond(any_lane(waiting), check, lambda: old)
+        return State(lane, state.history, checks)
+
+    def show_progress(self, state: State) -> State:
+        if self._bar is not None:
+            steps = state.lane.good.num_steps - state.history.trace.first_step
+            self._bar.show(steps, state.lane.running)
+        return state
+
+    def make_result(self, state: State) -> Result:
+        (lane, history, checks), objective = state, self._objective
+        first_step, status = history.trace.first_step, final_status(objective, lane)
+        point = self._without_idle_steps(lane, status, first_step)
+        trace, best = history.close(self._settings, objective.show, point)
+        if self._bar is not None:
+            self._bar.close(point.num_steps - first_step)
+
+        # A stochastic run goes on from a bad start, since another batch may be finite.
+        bad_start = ~all_finite(point[:3]) & (point.num_steps == first_step)
         bad_start &= (status == int(Status.NON_FINITE)) | objective.stochastic
-        notes = Notes.decode(jnp.int32(0) if terms is None else terms.notes)
+        notes, box = self._policy.notes(checks), objective.box
         finding = jnp.where(bad_start, int(Finding.BAD_START), notes.finding)
         if box is not None:
             finding = jnp.where(box.valid, finding, int(Finding.CROSSED_BOUNDS))
@@ -101,17 +113,36 @@ class Run:
             status=jnp.where(bad_start, int(Status.NON_FINITE), status),
             trace=trace,
             best=best,
-            _pauses=carry.pauses,
+            _pauses=lane.pauses,
             _bad_start=notes._replace(finding=finding, bounded=box is not None).encode(),
             _start_norm=history.start_norm,
             stochastic=objective.stochastic,
+            _unrecorded=self._settings.steps_after_last_record,
         )
 
+    def _halt(self, state: State, stepped: jax.Array) -> State:
+        lane = state.lane
+        checks, due = self._policy.watch(state.checks, lane, stepped)
+        # A lane that is recovering from a non-finite step has no point to check.
+        halt = lane.running & (lane.has_ending | (due & lane.finite))
+        return State(lane.enter_if(halt, self._after_running), state.history, checks)
 
-def _heed(carry: Carry, history: History) -> Carry:
-    """Ends the lanes that have met the user's `stop`."""
-    if history.sample.stop is None:
-        return carry
-    stop = history.sample.stop & (carry.status != int(Status.NON_FINITE))
-    status = jnp.where(stop, int(Status.STOPPED), carry.status)
-    return carry._replace(status=status, running=carry.running & ~stop)
+    def _check(self, lane: Lane, checks: Any) -> tuple[Lane, Any]:
+        steps_left = lane.good.num_steps < self._last_step
+        lane, was_misled = self._evaluator.confirm(lane)
+        lane, checks, go_on = self._policy.check(self._objective, lane, checks, steps_left)
+        go_on |= was_misled & ~lane.ended_as(Status.CONVERGED)
+
+        ending = jnp.where(go_on, NO_ENDING, lane.ending)
+        lane = lane._replace(current=lane.good, ending=ending)
+        lane = lane.end_if(go_on & ~steps_left, Status.MAX_STEPS)
+        phase = jnp.where(lane.has_ending, int(Phase.DONE), int(Phase.RUNNING))
+        return lane._replace(phase=phase.astype(lane.phase.dtype)), checks
+
+    def _without_idle_steps(self, lane: Lane, status: Any, first_step: Any) -> Iterate:
+        """A stall, even at a minimum, shows a step or two late. Count to the last move."""
+        point = lane.good
+        last_move = jnp.maximum(point.num_steps - lane.pauses.current, first_step)
+        early = (status == int(Status.STALLED)) | (status == int(Status.CONVERGED))
+        early &= (point.num_steps < self._last_step) & (not self._objective.stochastic)
+        return point._replace(num_steps=jnp.where(early, last_move, point.num_steps))

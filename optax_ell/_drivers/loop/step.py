@@ -1,47 +1,29 @@
-"""One step of a run, and whether it is the last."""
+"""One step of a run, and the ending that it may bring."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_ell._drivers.door.problem import Evaluation, each_position, position
-from optax_ell._drivers.door.settings import params_of
+from optax_ell._drivers.loop.evaluators import Evaluator
+from optax_ell._drivers.loop.lane import NO_ENDING, Lane, Phase
 from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.loop.optimizer import call_update
-from optax_ell._interface import Advice, DriverLoss
-from optax_ell._numerics.lanes import lazy_where, own_lane
-from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import (
-    all_finite,
-    cast_like,
-    compare,
-    tree_equal,
-    tree_where,
-)
-from optax_ell._result import Iterate, Pauses, Result, Status
+from optax_ell._drivers.setup.problem import each_position, position
+from optax_ell._drivers.setup.settings import params_of
+from optax_ell._interface import DriverLoss
+from optax_ell._numerics.lanes import own_lane
+from optax_ell._numerics.trees import all_finite, cast_like, compare, tree_where
+from optax_ell._result import Pauses, Result, Status
 
-# Steps granted, and not kept, to learn whether a run that ends non-finite would recover.
-OVERTIME = 32
+# A run whose last step is non-finite gets so many more, to learn whether its optimizer
+# would recover. They are not kept. That is far more than undoing a step takes.
+RECOVERY_STEPS = 32
 
 
-class Carry(NamedTuple):
-    """A run between two steps. In a lane that has stopped, `head` and `order` are junk."""
-
-    head: Iterate  # Where the optimizer is, even if the loss is not finite there.
-    grad: optax.Updates
-    order: Any
-    good: Iterate  # The last point with a finite evaluation.
-    pauses: Pauses
-    status: jax.Array  # What the run would report if it ended now: mostly MAX_STEPS.
-    running: jax.Array
-    trusting: jax.Array  # Whether to take a line search's word for an evaluation.
-    advice: Advice | None = None
-
-
-def begin(objective: Objective, start: Any) -> Carry:
-    """Evaluates the start, which is parameters or a `Result`."""
+def evaluate_start(objective: Objective, start: Any) -> Lane:
+    """The lane at `start`, which is parameters or a `Result`."""
     box, packing = objective.box, objective.packing
     params = packing.pack(params_of(start))
     valid = all_finite(params)
@@ -57,118 +39,106 @@ def begin(objective: Objective, start: Any) -> Carry:
         pauses = Pauses(count, count)
     order = objective.order(count, None)
     evaluation = objective.evaluate(params, count, order)
-    head, finite, converged = inspect(objective, evaluation, params, count, opt_state)
-    status = _status(finite & valid, converged)
-    # Another batch may be finite where this one is not.
-    running = valid & jnp.where(finite, ~converged, objective.stochastic)
-    running &= objective.settings.max_steps > 0
-    pauses = pauses._replace(current=jnp.where(converged, 0, pauses.current))
-    trusting = jnp.ones((), bool)
-    return Carry(head, evaluation.grad, order, head, pauses, status, running, trusting)
+    point, finite, converged = objective.as_point(evaluation, params, count, opt_state)
 
-
-def step(objective: Objective, end: jax.Array, carry: Carry) -> Carry:
-    """One step of every running lane. It is the last one if it reaches step `end`."""
-    # A search's loop takes no step unless some lane is running.
-    active = own_lane(carry.running) if objective.searches else carry.running
-    good = carry.good
-    params, opt_state, valid, still = _update(objective, carry, active)
-    count = carry.head.num_steps + 1
-    order = objective.order(count, carry.order)
-    evaluate = lambda: objective.evaluate(params, count, order)
-    evaluation = objective.recall(
-        good._replace(opt_state=opt_state), carry.trusting, evaluate
+    # In a stochastic run, another batch may be finite where this one is not.
+    can_go_on = valid & jnp.where(finite, ~converged, objective.stochastic)
+    can_go_on &= objective.settings.max_steps > 0
+    return Lane(
+        phase=jnp.int8(Phase.RUNNING),
+        ending=_ending(can_go_on, finite & valid, converged, stuck=False),
+        current=point,
+        finite=finite & valid,
+        grad=evaluation.grad,
+        order=order,
+        good=point,
+        pauses=pauses._replace(current=jnp.where(converged, 0, pauses.current)),
     )
-    head, finite, converged = inspect(objective, evaluation, params, count, opt_state)
 
+
+def take_step(
+    objective: Objective, evaluator: Evaluator, last_step: Any, lane: Lane
+) -> Lane:
+    """One step of every running lane. It sets the ending, and leaves the phase."""
+    # A while loop takes no step unless some lane is running, so one run needs no mask.
+    running = own_lane(lane.running) if objective.has_line_search else lane.running
+    params, opt_state, valid, unmoved = _update(objective, lane, running)
+    count = lane.current.num_steps + 1
+    order = objective.order(count, lane.order)
+    evaluate = lambda: objective.evaluate(params, count, order)
+    evaluation = evaluator.after_update(lane, opt_state, evaluate)
+    point, finite, converged = objective.as_point(evaluation, params, count, opt_state)
     finite &= valid
-    # Our own search is `certain`: it never accepts a non-finite point.
-    keep = active if objective.certain else active & finite & (count <= end)
+
+    # Our own search accepts only finite points. Not testing saves a copy of its memory.
+    keep = running if objective.has_own_search else running & finite & (count <= last_step)
     converged &= keep
-    stuck = _is_stuck(objective, keep & still, opt_state, good.opt_state)
-    running = valid & ~converged & ~stuck & (count < end + jnp.where(finite, 0, OVERTIME))
-    status = jnp.where(stuck, int(Status.STALLED), _status(finite, converged))
-    pauses = _count_pause(carry.pauses, still & ~converged, good.grad_norm > 0)
-    good, pauses = tree_where(keep, (head, pauses), (good, carry.pauses))
-    status, grad = jnp.where(active, status, carry.status), evaluation.grad
-    if objective.searches:  # Otherwise a stopped lane has evaluated its own point again.
-        grad = tree_where(active, grad, carry.grad)
-    advice = carry.advice and carry.advice._replace(given=jnp.zeros_like(finite))
-    running &= active
-    return Carry(head, grad, order, good, pauses, status, running, carry.trusting, advice)
+    stuck = objective.is_stuck(keep & unmoved, opt_state, lane.good.opt_state)
+    steps_left = count < last_step + jnp.where(finite, 0, RECOVERY_STEPS)
+    ending = _ending(valid & ~converged & ~stuck & steps_left, finite, converged, stuck)
+
+    pauses = _count_pause(lane.pauses, unmoved & ~converged, lane.good.grad_norm > 0)
+    good, pauses = tree_where(keep, (point, pauses), (lane.good, lane.pauses))
+    grad = evaluation.grad
+    if objective.has_line_search:  # Otherwise a stopped lane has evaluated its point again.
+        grad = tree_where(running, grad, lane.grad)
+    return lane._replace(
+        ending=jnp.where(running, ending, lane.ending),
+        current=point,
+        finite=finite,
+        grad=grad,
+        order=order,
+        good=good,
+        pauses=pauses,
+        newton=lane.newton and lane.newton._replace(fresh=jnp.zeros_like(finite)),
+    )
 
 
-def inspect(
-    objective: Objective, evaluation: Evaluation, params: Any, count: Any, opt_state: Any
-) -> tuple[Iterate, jax.Array, jax.Array]:
-    """The point, whether it is finite, and whether it meets `tol`."""
-    value, grad, aux = evaluation
-    norm = tree_norm(objective.free(params, grad))
-    finite = jnp.isfinite(value) & jnp.isfinite(norm.mantissa)
-    point, met = objective.judge(Iterate(params, value, norm.value, count, opt_state, aux))
-    return point, finite, finite & met
+def final_status(objective: Objective, lane: Lane) -> jax.Array:
+    """The lane's ending. One that has used all its steps may have stalled before that."""
+    refined = objective.status_after_last_step(lane.good, lane.pauses)
+    return jnp.where(lane.ended_as(Status.MAX_STEPS), refined, lane.ending)
 
 
-def final_status(objective: Objective, carry: Carry) -> jax.Array:
-    """The status, which tells apart the runs that have used all their steps."""
-    # Accumulation and warm-up pause too, so only a longer pause than any is a stall.
-    stalled = carry.pauses.current > carry.pauses.longest_ended
-    if objective.stochastic:  # The last steps of a schedule are lost in rounding by design.
-        stalled &= carry.pauses.current > objective.settings.max_steps // 2
-    status = jnp.where(stalled, int(Status.STALLED), carry.status)
-    if objective.tol is not None and not objective.stochastic:
-        # With tol = 0, a zero gradient is a success but no stop.
-        status = jnp.where(carry.good.grad_norm == 0, int(Status.CONVERGED), status)
-    return jnp.where(carry.status == int(Status.MAX_STEPS), status, carry.status)
+def _ending(can_go_on: Any, finite: Any, converged: Any, stuck: Any) -> jax.Array:
+    status = jnp.where(converged, int(Status.CONVERGED), int(Status.MAX_STEPS))
+    status = jnp.where(finite, status, int(Status.NON_FINITE))
+    status = jnp.where(stuck, int(Status.STALLED), status)
+    return jnp.where(can_go_on, NO_ENDING, status).astype(jnp.int32)
 
 
-def _update(objective: Objective, carry: Carry, active: Any) -> Any:
-    """The next parameters and state, and whether the parameters were finite, and unmoved.
+def _update(objective: Objective, lane: Lane, running: Any) -> Any:
+    """The next parameters and state, and whether the parameters are finite, and unmoved.
 
-    Under `vmap` a lane that has stopped still computes, so it is held at its own point:
+    Under `vmap` a lane that has stopped still computes, so it is kept at its own point:
     a step never shows the loss a point that the lane would not have reached alone.
     """
-    head, anchor, box = carry.head, carry.good.params, objective.box
+    current, anchor, box = lane.current, lane.good.params, objective.box
 
     def value_fn(x: optax.Params) -> jax.Array:
-        x = tree_where(active, cast_like(x, position(anchor)), position(anchor))
-        return objective.value(
-            x if box is None else box.clip(x), head.num_steps, carry.order
-        )
+        x = tree_where(running, cast_like(x, position(anchor)), position(anchor))
+        x = x if box is None else box.clip(x)
+        return objective.value(x, current.num_steps, lane.order)
 
     def compute() -> Any:
-        # An optimizer may look at the gradient alone, so that has to show a bad value too.
-        spoil = 0 * jax.lax.stop_gradient(head.value)
-        spoil = jnp.where(jnp.isfinite(head.grad_norm), spoil, 0)
-        show = lambda g: jnp.where(active, g + spoil.astype(g.dtype), 0)
-        grad, loss = jax.tree.map(show, carry.grad), DriverLoss(value_fn, box, carry.advice)
-        updates, opt_state = call_update(objective.settings.optimizer, head, grad, loss)
-        params = optax.apply_updates(head.params, updates)
+        # A non-finite value makes the gradient NaN, since an optimizer may see only that.
+        zero_or_nan = 0 * jax.lax.stop_gradient(current.value)
+        zero_or_nan = jnp.where(jnp.isfinite(current.grad_norm), zero_or_nan, 0)
+        shown = lambda g: jnp.where(running, g + zero_or_nan.astype(g.dtype), 0)
+        grad, loss = jax.tree.map(shown, lane.grad), DriverLoss(value_fn, box, lane.newton)
+        updates, opt_state = call_update(objective.settings.optimizer, current, grad, loss)
+        params = optax.apply_updates(current.params, updates)
         if box is not None:
             params = each_position(box.project, params)
-        finite, still = compare(params, anchor)
-        return (params, opt_state, still), active & finite
+        finite, unmoved = compare(params, anchor)
+        return (params, opt_state, unmoved), running & finite
 
-    (params, opt_state, still), valid = objective.guard(compute)
-    return tree_where(valid, params, anchor), opt_state, valid, still
-
-
-def _is_stuck(objective: Objective, still: jax.Array, new: Any, old: Any) -> jax.Array:
-    """Whether every further step would repeat this one. With tol = 0, all are wanted."""
-    never = jnp.zeros((), bool)
-    if objective.stochastic:
-        return never
-    wanted = still if objective.tol is None else still & (objective.tol > 0)
-    return lazy_where(wanted, lambda: tree_equal(new, old), never)
+    (params, opt_state, unmoved), valid = objective.guard(compute)
+    return tree_where(valid, params, anchor), opt_state, valid, unmoved
 
 
-def _count_pause(pauses: Pauses, still: jax.Array, could_move: jax.Array) -> Pauses:
+def _count_pause(pauses: Pauses, unmoved: jax.Array, could_move: jax.Array) -> Pauses:
     current, longest = pauses
     waiting = Pauses(current + could_move.astype(current.dtype), longest)
     ended = Pauses(jnp.zeros_like(current), jnp.maximum(current, longest))
-    return tree_where(still, waiting, ended)
-
-
-def _status(finite: jax.Array, converged: jax.Array) -> jax.Array:
-    status = jnp.where(converged, int(Status.CONVERGED), int(Status.MAX_STEPS))
-    return jnp.where(finite, status, int(Status.NON_FINITE)).astype(jnp.int32)
+    return tree_where(unmoved, waiting, ended)

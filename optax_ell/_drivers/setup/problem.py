@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax.tree_util import Partial
 
-from optax_ell._drivers.door.tables import choose_layout
+from optax_ell._drivers.setup.tables import choose_layout
 from optax_ell._numerics.checks import (
     REFUSALS,
     check_flag,
@@ -63,7 +63,7 @@ def as_params(params: Any) -> optax.Params:
 
 @contextlib.contextmanager
 def naming_integers(params: Any, use: Callable[[Any], Any]) -> Iterator[None]:
-    """Explains a failure that `use(params)` is spared, since it keeps their integers."""
+    """Explains an error that comes from converting integer leaves to floats."""
     try:
         yield
     except REFUSALS as error:

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from optax_ell._drivers.door.problem import as_params, position
+from optax_ell._drivers.setup.problem import as_params, position
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import check_count, check_flag, check_real
 from optax_ell._result import Iterate, Result
@@ -50,6 +50,10 @@ class Settings:
     def watched(self) -> bool:
         """Whether a function of the user's looks at the iterates."""
         return any(x is not None for x in (self.record, self.stop, self.best_by))
+
+    @property
+    def steps_after_last_record(self) -> int:
+        return 0 if self.record is None else self.max_steps % self.record_every
 
     def check_start(self, start: Any) -> Any:
         """Returns parameters as arrays, or a `Result` that can be resumed."""

@@ -1,1 +1,0 @@
-"""What happens once in a call: checks, tables, closing the loss and compiling."""

@@ -1,0 +1,223 @@
+"""How a run treats the optimality check. The policy is chosen once, before the loop.
+
+| Run                                | Policy         | Schedule       | Decision         |
+| With a `tol`, or stochastic        | NoCheck        |                |                  |
+| Our own line search (the default)  | WithNewtonStep | NewtonSchedule | with a search    |
+| Any other line search              | JudgeOnly      | PlainSchedule  | with a search    |
+| No line search                     | JudgeOnly      | PlainSchedule  | without a search |
+
+`schedules` has the rules for when a check is due, and `decisions` those for what follows.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_ell._drivers.loop.decisions import (
+    Decision,
+    Situation,
+    decide_with_line_search,
+    decide_without_line_search,
+)
+from optax_ell._drivers.loop.lane import Lane
+from optax_ell._drivers.loop.objective import Objective
+from optax_ell._drivers.loop.schedules import (
+    NewtonSchedule,
+    PlainSchedule,
+    is_badly_scaled,
+)
+from optax_ell._drivers.loop.step import final_status
+from optax_ell._drivers.setup.problem import position
+from optax_ell._findings import Finding, Notes
+from optax_ell._interface import NewtonStep
+from optax_ell._numerics.trees import tree_where
+from optax_ell._result import Iterate, Result, Status
+from optax_ell._solution.check import Report, check_point
+from optax_ell._solution.classify import Verdict
+from optax_ell._solution.measure import Level
+
+# A scan has a fixed length, so it must allow for its checks. Ten take the patience past
+# ten million steps. Two more are kept for a zero gradient and for the last step.
+_SCHEDULED_CHECKS, _FINAL_CHECKS = 10, 2
+_UNLIMITED = np.iinfo(np.int32).max  # While loops need no such allowance.
+# A success with a larger gradient norm would surprise a user, so its message explains why.
+_NOTABLE_GRADIENT = 1e-5
+
+Decide = Callable[[Verdict, Situation], jax.Array]
+
+
+def choose_policy(objective: Objective) -> "Policy":
+    if objective.tol is not None or objective.stochastic:
+        return NoCheck()
+    if objective.has_own_search:
+        return WithNewtonStep()
+    if objective.has_line_search:
+        return JudgeOnly(decide_with_line_search, _UNLIMITED)
+    return JudgeOnly(decide_without_line_search, _SCHEDULED_CHECKS)
+
+
+class NoCheck:
+    """No check is ever due, and a lane's own ending stands."""
+
+    has_check, max_checks = False, 0
+
+    def begin(self, lane: Lane, start: Any) -> tuple[Lane, None]:
+        return lane, None
+
+    def watch(self, checks: None, lane: Lane, stepped: Any) -> tuple[None, jax.Array]:
+        return checks, jnp.zeros((), bool)
+
+    def check(self, objective: Objective, lane: Lane, checks: None, steps_left: Any) -> Any:
+        return lane, checks, jnp.zeros((), bool)
+
+    def notes(self, checks: None) -> Notes:
+        return Notes.decode(jnp.int32(Finding.UNCHECKED))
+
+
+class Checks(NamedTuple):
+    """What a lane remembers of its checks."""
+
+    schedule: Any
+    start: Level  # Where this call, or the one that it resumes, began.
+    best_value: jax.Array
+    best_gain: jax.Array
+    notes: jax.Array  # Those of the last check, encoded.
+
+
+class _Checking(abc.ABC):
+    """The course of a check. A policy supplies the schedule and the decision."""
+
+    has_check = True
+    decide: Decide
+    retries_stalls: bool  # Whether a lane that has stalled can go on after its check.
+
+    @abc.abstractmethod
+    def first_schedule(self, lane: Lane, start: Level, resumed: bool) -> Any: ...
+
+    def hand_over(self, objective: Objective, lane: Lane, newton: NewtonStep) -> Lane:
+        """Gives the optimizer what it can use of a check."""
+        return lane
+
+    def begin(self, lane: Lane, start: Any) -> tuple[Lane, Checks]:
+        frozen, resumed = jax.lax.stop_gradient(lane), isinstance(start, Result)
+        level = Level(frozen.good.value, frozen.good.grad_norm)
+        best_value, best_gain = (jnp.full_like(x, np.inf) for x in level)
+        if resumed:
+            level = Level(start.trace.value[0], start.trace.grad_norm[0])
+            level = jax.lax.stop_gradient(level)
+        schedule = self.first_schedule(frozen, level, resumed)
+        return lane, Checks(schedule, level, best_value, best_gain, jnp.int32(0))
+
+    def watch(self, checks: Checks, lane: Lane, stepped: Any) -> tuple[Checks, jax.Array]:
+        """Takes note of a step, and says whether a check is due."""
+        value, norm = jax.lax.stop_gradient((lane.good.value, lane.good.grad_norm))
+        point = lane.good._replace(value=value, grad_norm=norm)
+        schedule = checks.schedule.after_step(point, stepped)
+        due = schedule.is_due(point, search_failed=stepped & (lane.pauses.current > 0))
+        return checks._replace(schedule=schedule), due
+
+    def check(
+        self, objective: Objective, lane: Lane, checks: Checks, steps_left: jax.Array
+    ) -> tuple[Lane, Checks, jax.Array]:
+        """Checks the lane's point and sets its ending; and says whether it should go on."""
+        point, previous = jax.lax.stop_gradient(lane.good), self.notes(checks)
+        report = _report(objective, point, checks.start, previous)
+        verdict = report.verdict
+
+        lane = lane._replace(ending=final_status(objective, lane))
+        stalled = lane.ended_as(Status.STALLED)
+        can_go_on = ~lane.has_ending | (self.retries_stalls & stalled & steps_left)
+        situation = Situation(
+            value=point.value,
+            grad_norm=point.grad_norm,
+            small_gradient=point.grad_norm <= checks.schedule.grad_tol,
+            stalled=stalled,
+            last_chance=~can_go_on,
+            best_value=checks.best_value,
+            best_gain=checks.best_gain,
+            previous_finding=previous.finding,
+        )
+        decision = self.decide(verdict, situation)
+
+        # The user's `stop` and a non-finite step end a run whatever the check has found.
+        applies = ~(lane.ended_as(Status.STOPPED) | lane.ended_as(Status.NON_FINITE))
+        accept = decision == int(Decision.ACCEPT)
+        lane = lane.end_if(applies & accept, Status.CONVERGED)
+        lane = lane.end_if(applies & (decision == int(Decision.GIVE_UP)), Status.STALLED)
+        checks = checks._replace(
+            schedule=checks.schedule.after_check(point, verdict),
+            best_value=jnp.fmin(checks.best_value, point.value),
+            best_gain=jnp.fmin(checks.best_gain, verdict.gain),
+            notes=jnp.where(applies, _notes(point, report, accept).encode(), 0),
+        )
+        go_on = can_go_on & (decision == int(Decision.GO_ON))
+        return self.hand_over(objective, lane, report.newton), checks, go_on
+
+    def notes(self, checks: Checks) -> Notes:
+        return Notes.decode(checks.notes)
+
+
+class JudgeOnly(_Checking):
+    """The check only judges. If the run goes on, it does so on the optimizer's own path."""
+
+    retries_stalls = False
+
+    def __init__(self, decide: Decide, scheduled_checks: int) -> None:
+        self.decide, self._scheduled_checks = decide, scheduled_checks
+        self.max_checks = scheduled_checks + _FINAL_CHECKS
+
+    def first_schedule(self, lane: Lane, start: Level, resumed: bool) -> PlainSchedule:
+        return PlainSchedule.first(lane.good, self._scheduled_checks)
+
+
+class WithNewtonStep(_Checking):
+    """If the run goes on, its search takes the check's Newton step and preconditioner."""
+
+    retries_stalls, max_checks = True, _UNLIMITED
+
+    def __init__(self) -> None:
+        self.decide = decide_with_line_search
+
+    def begin(self, lane: Lane, start: Any) -> tuple[Lane, Checks]:
+        return super().begin(lane._replace(newton=NewtonStep.none(lane.good.params)), start)
+
+    def first_schedule(self, lane: Lane, start: Level, resumed: bool) -> NewtonSchedule:
+        # If the gradient is badly scaled, compute the preconditioner first.
+        check_now = not resumed and is_badly_scaled(lane.grad, lane.good.grad_norm)
+        return NewtonSchedule.first(lane.good, start.value, check_now)
+
+    def hand_over(self, objective: Objective, lane: Lane, newton: NewtonStep) -> Lane:
+        step, scale = map(objective.packing.pack, (newton.step, newton.scale))
+        return lane._replace(newton=newton._replace(step=step, scale=scale))
+
+
+Policy = NoCheck | JudgeOnly | WithNewtonStep
+
+
+def _report(objective: Objective, point: Iterate, start: Level, previous: Notes) -> Report:
+    """The check of `point`. No derivative goes through it."""
+    params = position(objective.packing.unpack(point.params))
+    loss, box = jax.lax.stop_gradient((objective.loss, objective.unpacked_box))
+    report = check_point(loss, params, box, Level(point.value, point.grad_norm), start)
+    # A loss that was running off and has underflowed to 0 would now look flat.
+    underflowed = (previous.finding == int(Finding.RUNS_OFF)) & (point.value == 0)
+    new = report.verdict.finding, report.culprit
+    finding, culprit = tree_where(underflowed, (previous.finding, previous.culprit), new)
+    verdict = report.verdict._replace(finding=finding)
+    return jax.lax.stop_gradient(Report(verdict, culprit, report.newton))
+
+
+def _notes(point: Iterate, report: Report, accept: jax.Array) -> Notes:
+    """What the result's message should say of this check."""
+    verdict = report.verdict
+    noisy = (point.grad_norm > _NOTABLE_GRADIENT) & (
+        verdict.at_noise | (verdict.distance > 1)
+    )
+    finding = jnp.where(accept & noisy, int(Finding.NOISY_MINIMUM), verdict.finding)
+    finding = jnp.where(accept & verdict.unresolved, int(Finding.UNRESOLVED), finding)
+    finding = jnp.where(verdict.minimum & ~accept, int(Finding.STEP), finding)
+    return Notes(finding, accept & verdict.flat, culprit=report.culprit)

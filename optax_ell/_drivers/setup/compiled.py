@@ -1,0 +1,146 @@
+"""Compiles a run, and reuses the executable when a later call computes the same thing.
+
+Why equal keys compute the same: every call is traced anew, so whatever a user's function
+reads ends up in the lowered text, as an argument or as a constant. No argument is pruned,
+so the text says which array is read where, and it spells out each constant. The rest of
+the key is what the text leaves out: the result's structure and types, the devices, and
+JAX's settings. Where the text hides something (a callback, a mutable array, a constant
+that JAX passes as a further argument), the program is compiled anew.
+"""
+
+import copy
+import hashlib
+import re
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_ell._numerics.checks import is_eager, is_traced
+from optax_ell._numerics.closures import split_arrays
+from optax_ell._numerics.lanes import any_lane
+
+_MAX_PROGRAMS = 16
+_MAX_BYTES = 2**22  # Of the constants in one program, which a kept executable would hold.
+_programs: OrderedDict[Hashable, Any] = OrderedDict()
+
+Summary = tuple[Callable[..., Any], Hashable]
+
+
+def call_compiled(
+    function: Callable[..., Any], *inputs: Any, summary: Summary | None = None
+) -> Any:
+    """Calls `function` under `jit`, with arrays as arguments and all else as it is.
+
+    JAX reads a NumPy array in place, and would return before it has. This call waits, so
+    the caller may refill its arrays afterwards.
+
+    Args:
+        function: What to call.
+        inputs: Its arguments.
+        summary: A function of `inputs` that is quicker to trace, and a key. Together they
+            must determine all that `function` computes, and the structure of its result.
+    """
+    if is_eager():
+        return jax.block_until_ready(function(*inputs))
+    jitted, arrays = jit_arrays(function, inputs)
+    # Under the caller's `jit`, which has its own cache, even a sum of constants is traced.
+    if is_traced((arrays, jax.lax.add(0, 0))):
+        return _call_transformed(jitted, arrays)
+
+    probe = jitted if summary is None else jit_arrays(summary[0], inputs)[0]
+    program = jax.make_jaxpr(probe)(arrays)
+    constants = _constants(program)
+    if is_traced(constants):
+        return _call_transformed(jitted, arrays)
+    size = sum(getattr(x, "nbytes", 0) for x in {id(x): x for x in constants}.values())
+    if program.effects or _has_callback(program) or size > _MAX_BYTES:
+        return jax.block_until_ready(jitted(arrays))
+    lowered = probe.lower(arrays)
+    if _hides_something(text := lowered.as_text(), len(arrays)):
+        return jax.block_until_ready(jitted(arrays))
+
+    key = (
+        hashlib.sha256(text.encode()).digest(),
+        summary and summary[1],
+        lowered.out_tree,
+        repr(lowered.out_tree),  # As static fields, 1, 1.0 and True compare equal.
+        tuple(program.out_avals),  # Weak types and the kinds of keys.
+        _placements(program),
+        repr(jax.config.values),
+        jax.sharding.get_abstract_mesh(),
+        *((i, jax.typeof(x), getattr(x, "sharding", None)) for i, x in arrays.items()),
+    )
+    executable = _programs.pop(key, None)
+    if executable is None:
+        executable = (lowered if summary is None else jitted.lower(arrays)).compile()
+    _programs[key] = executable
+    while len(_programs) > _MAX_PROGRAMS:
+        _programs.popitem(last=False)
+    return jax.block_until_ready(executable(arrays))
+
+
+def jit_arrays(function: Callable[..., Any], inputs: Any) -> tuple[Any, dict[int, Any]]:
+    """`function` as a jitted function of the arrays in `inputs`, and those arrays."""
+    merge, arrays = split_arrays(inputs)
+    return jax.jit(lambda arrays: function(*merge(arrays)), keep_unused=True), arrays
+
+
+def _call_transformed(jitted: Any, arrays: dict[int, Any]) -> Any:
+    """Calls under the caller's `vmap`, `grad` or `jit`, whose tracers can't be awaited."""
+    # The backward pass of `grad` runs after this call has returned, so it gets copies.
+    own = lambda x: x if isinstance(x, jax.Array | jax.Ref) else copy.deepcopy(x)
+    output = jitted(jax.tree.map(own, arrays))
+    # A flag over all lanes has no lane axis and no derivative, so outside `jit` it is an
+    # array. All outputs are ready together.
+    numbers = [x for x in jax.tree.leaves(output) if jnp.issubdtype(x.dtype, jnp.floating)]
+    jax.block_until_ready(any_lane(jnp.isnan(min(numbers, key=jnp.size))))
+    return output
+
+
+def _programs_within(program: Any) -> Iterator[Any]:
+    """A jaxpr and all the jaxprs within it."""
+    yield program
+    for option in _options(program):
+        if hasattr(option, "eqns"):
+            yield from _programs_within(option)
+
+
+def _options(program: Any) -> Iterator[Any]:
+    """The static parameters of a jaxpr's equations."""
+    for equation in program.eqns:
+        for option in equation.params.values():
+            yield from option if isinstance(option, tuple) else (option,)
+
+
+def _constants(program: Any) -> list[Any]:
+    found = []
+    for part in _programs_within(program):
+        atoms = [x for equation in part.eqns for x in equation.invars]
+        found += [
+            *getattr(part, "consts", ()),
+            *(x.val for x in atoms if hasattr(x, "val")),
+        ]
+    return found
+
+
+def _placements(program: Any) -> tuple[Any, ...]:
+    """The meshes, shardings and devices in a program. The text has only their shapes."""
+    kinds = jax.sharding.Mesh, jax.sharding.Sharding, jax.Device
+    options = (x for part in _programs_within(program) for x in _options(part))
+    return tuple(x for x in options if isinstance(x, kinds))
+
+
+def _has_callback(program: Any) -> bool:
+    """On a TPU, a `pure_callback` shows neither in the effects nor by name in the text."""
+    equations = (x for part in _programs_within(program) for x in part.eqns)
+    return any("callback" in x.primitive.name for x in equations)
+
+
+def _hides_something(text: str, num_arrays: int) -> bool:
+    """Whether lowering added an argument, or a callback inside a library's primitive."""
+    signature = text.partition("@main(")[2].partition("\n")[0]
+    has_callback = re.search(r"custom_call @\w*callback", text) is not None
+    return has_callback or len(re.findall(r"%arg\d+", signature)) != num_arrays

@@ -1,0 +1,77 @@
+"""The optimality check: whether a point is a minimum, which a small gradient can't tell."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_ell._findings import Finding
+from optax_ell._interface import NewtonStep
+from optax_ell._numerics.box import Box
+from optax_ell._numerics.trees import tree_where
+from optax_ell._solution.classify import Measurements, Verdict, classify
+from optax_ell._solution.local import Local, lift
+from optax_ell._solution.measure import Details, Level, measure, sensitivities
+from optax_ell._solution.newton import doubling_move
+from optax_ell._solution.scales import allowed_error
+from optax_ell._solution.spectrum import Spectrum
+
+# In a funnel, an entry whose scale is below this share of its value has no room left to
+# move: that is some tens of roundings in float32. One of the others leads the fall.
+_NO_ROOM = 9e-6
+
+
+class Report(NamedTuple):
+    verdict: Verdict
+    culprit: jax.Array  # The coordinate that a message should name, or −1.
+    newton: NewtonStep  # For a run that goes on.
+
+
+def check_point(
+    loss: Any, params: optax.Params, box: Box | None, here: Level, start: Level
+) -> Report:
+    """Checks `params`, which a run has reached from `start`. `loss` gives (value, aux)."""
+    local = Local(loss, params, here.value, box)
+    measurements, details = measure(local, here, start)
+    verdict = classify(measurements)
+    newton = NewtonStep(
+        fresh=jnp.ones((), bool),
+        step=local.unflatten(details.newton.descent),
+        scale=local.per_entry(details.newton.scale),
+        value_noise=details.noise.value,
+    )
+    return Report(verdict, _culprit(local, measurements, details, verdict.finding), newton)
+
+
+def _culprit(
+    local: Local, measurements: Measurements, details: Details, finding: jax.Array
+) -> jax.Array:
+    """The coordinate that the offending directions move most, for its size."""
+    spectrum, noise, newton, saturated = details
+    found = lambda kind: finding == int(kind)
+    allowed_move, doubling = spectrum.allowed_move, doubling_move(spectrum)
+
+    moves = jnp.where(newton.determined, 0, allowed_move)
+    stepping = ~(measurements.step_length <= 1) | found(Finding.STEP)
+    moves = jnp.where(stepping, jnp.clip(newton.move, -doubling, doubling), moves)
+    moves = jnp.where(found(Finding.ROUGH), noise.slope * allowed_move**2, moves)
+
+    caught = [x & found(Finding.PLATEAU) for x in saturated]  # By a probe of their own.
+    if spectrum.changing_entries is not None:
+        inflects = (measurements.entry_fall > 0) & ~found(Finding.PLATEAU)
+        caught = tree_where(inflects, spectrum.changing_entries, caught)
+    share = lambda move, allowed, caught: jnp.where(caught, np.inf, abs(move) / allowed)
+    allowed = allowed_error(local, spectrum.size)
+    blame = jax.tree.map(share, lift(moves, spectrum.directions), allowed, caught)
+    return local.argmax(tree_where(found(Finding.FALLS), _falling(local, spectrum), blame))
+
+
+def _falling(local: Local, spectrum: Spectrum) -> Any:
+    """The sensitivities of the coordinates that have room to move."""
+    keep = lambda size, x, scale, linear: jnp.where(
+        linear | (scale > _NO_ROOM * abs(x)), size, 0
+    )
+    sizes = sensitivities(local, spectrum)
+    return jax.tree.map(keep, sizes, local.x, spectrum.scale, spectrum.linear)

@@ -1,0 +1,68 @@
+"""A success that is restarted, or resumed any number of times, stays the same success."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import optax_ell as oe
+from tests.laws.problems import KINDS, draw, loss
+from tests.solution.test_verdict import CASES
+
+REPEATS = 4
+
+
+def check_law(solve, blank, start, *args):
+    """`solve(earlier result, ...)` is jitted. Returns the first run's result."""
+    restart = lambda params: solve(blank(params, *args), *args)
+    first = restarted = resumed = restart(start)
+    for _ in range(REPEATS if first.success else 0):
+        restarted, resumed = restart(restarted.params), solve(resumed, *args)
+        for again in (restarted, resumed):
+            assert again.success and again.flat == first.flat, (args, first, again)
+    return first
+
+
+def programs(fun, lower=lambda *args: None):
+    """A run that resumes, and one of no steps, which lets the first serve for restarts."""
+    run = lambda start, *args, **options: oe.minimize(
+        fun, start, args=args, bounds=(lower(*args), None), max_steps=300, **options
+    )
+    return jax.jit(run), jax.jit(lambda *inputs: run(*inputs, tol=np.float32(1e38)))
+
+
+def test_on_the_problems_of_the_laws(request):
+    pair = programs(loss, lambda p: p.lower)
+    seeds = range(len(KINDS) * request.config.getoption("--rounds"))
+    firsts = [check_law(*pair, draw(seed).start, draw(seed)) for seed in seeds]
+    assert np.mean([x.success for x in firsts]) == 6 / 8  # All but saddles and run-offs.
+
+
+@pytest.mark.slow
+def test_on_every_kind_of_minimum():
+    minima = [
+        (fun, start)
+        for fun, start, said in CASES.values()
+        if "minimum" in said or "deter" in said
+    ]
+    minima += [
+        (lambda x, y: (x + y - 1) ** 2, (3, 1)),
+        (lambda x, y: (x + y - 1) ** 2, (0.5, 0.5)),
+        (lambda x, y: (x * y - 3.3) ** 2, (1.2, 1)),
+        (lambda x, y: x**2 + 3 * (x - y) ** 2, (1, 2)),
+        (lambda x, y: jax.nn.relu(x - 5) ** 2 + jax.nn.relu(y - 7) ** 2, (9, 9)),
+    ]
+    pair = programs(lambda p, i: jax.lax.switch(i, [fun for fun, _ in minima], *p))
+    for i, (_, start) in enumerate(minima):
+        assert check_law(*pair, np.float32(start), i).success
+
+
+@pytest.mark.slow
+def test_on_exact_and_nearly_exact_fits():
+    pair = programs(lambda x, a, y: jnp.sum((a @ (x + 0.3 * x**3) - y) ** 2))
+    for seed in range(60):
+        rng, rank, noise = np.random.default_rng(seed), (3, 8)[seed % 2], seed % 3 * 1e-3
+        a = rng.normal(size=(12, rank)) @ rng.normal(size=(rank, 8))
+        y = a[:, 2:] @ rng.normal(size=6) + noise * rng.normal(size=12)
+        first = check_law(*pair, *map(np.float32, (rng.normal(size=8), a, y)))
+        assert first.success and first.flat == (rank < 8)
