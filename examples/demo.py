@@ -132,7 +132,7 @@ def raw_features() -> tuple[oe.Result, float, dict[str, float], Any]:
             np.zeros(10),
             optimizer,
             max_steps=500,
-            tol=1e-4,  # With a `tol` there is no review, and so no help from a Hessian.
+            tol=1e-4,  # With a `tol`, no optimality check helps with a Hessian.
             args=(data,),
             record=lambda it, cost=cost: (it.params, cost(it.opt_state)),
         )

@@ -1,5 +1,9 @@
-"""A Flax recurrent network, trained over a grid of ℓ and the same grid of clipped SGD."""
+"""Clipping against the ℓ step in its place, before momentum and before AdamW.
 
+A Flax recurrent network is trained over a grid of rates and clips, with several seeds.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,27 +12,40 @@ import matplotlib.pyplot as plt
 import numpy as np
 import optax
 from flax import nnx
-from matplotlib.colors import LogNorm
 from sklearn.datasets import load_digits
 
 import optax_ell as oe
-from examples.common import Data, save
+from examples.common import Data, best_cell, final_losses, save
 
-RATES = np.array([0.01, 0.03, 0.1, 0.3, 1.0])
-CLIPS = np.array([0.1, 0.3, 1.0, 3.0, 10.0])
-SEEDS, STEPS = np.arange(3), 500
+Factory = Callable[[Any], optax.GradientTransformation]
+
+# The one line that differs. With c = ∞, both pass every gradient unchanged.
+FIRST: dict[str, Factory] = {
+    "clipping": lambda c: optax.clip_by_global_norm(c),
+    "ℓ step": lambda c: oe.scale_by_ell_smoothness(oe.Affine(1, jnp.log(2) / c)),
+}
+REST: dict[str, Factory] = {
+    "momentum": lambda schedule: optax.sgd(schedule, momentum=0.9),
+    "AdamW": lambda schedule: optax.adamw(schedule, weight_decay=0.01),
+}
+# Rates and clips. The last rate is far too large, and AdamW hardly feels the clip.
+GRIDS = {
+    "momentum": ([0.01, 0.03, 0.1, 0.3, 1, 10], [0.03, 0.1, 0.3, 1, 3, np.inf]),
+    "AdamW": ([0.01, 0.02, 0.04, 0.1, 1], [0.003, 0.03, 0.3, 3, np.inf]),
+}
+SEEDS, STEPS = np.arange(5), 300
 
 
 class Reader(nnx.Module):
-    """Names a digit after reading it four pixels at a time."""
+    """Names a digit after reading it a row at a time."""
 
     def __init__(self, seed: Any) -> None:
         rngs = nnx.Rngs(seed)
-        self.cell = nnx.SimpleCell(4, 24, rngs=rngs)
+        self.cell = nnx.SimpleCell(8, 24, rngs=rngs)
         self.head = nnx.Linear(24, 10, rngs=rngs)
 
     def __call__(self, images: jax.Array) -> jax.Array:
-        pieces = images.reshape(-1, 16, 4).swapaxes(0, 1)
+        pieces = images.reshape(-1, 8, 8).swapaxes(0, 1)
         hidden, _ = jax.lax.scan(self.cell, jnp.zeros((len(images), 24)), pieces)
         return self.head(hidden)
 
@@ -41,81 +58,77 @@ def loss(params: nnx.State, batch: Data) -> jax.Array:
     return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
 
-def clipped_step(rate: jax.Array, clip: jax.Array) -> optax.GradientTransformation:
-    return optax.chain(optax.clip_by_global_norm(clip), optax.scale(rate))
-
-
-def ell_step(rate: jax.Array, clip: jax.Array) -> optax.GradientTransformation:
-    """The same rate for small gradients, and the same longest step."""
-    return oe.scale_by_ell_smoothness(oe.Affine(1 / rate, jnp.log(2) / (rate * clip)))
-
-
-def set_out(seed: jax.Array) -> tuple[nnx.State, jax.Array]:
-    """The first parameters, and a key for the batches."""
-    start_key, key = jax.random.split(jax.random.key(seed))
-    return nnx.state(Reader(start_key)), key
-
-
-def train(step: optax.GradientTransformation, seed: jax.Array, data: Data) -> jax.Array:
-    """The loss on all rows after training with `step`, momentum and a schedule."""
-    optimizer = optax.chain(
-        step,  # It reads the gradient's norm, so it goes first.
-        optax.trace(0.9),
-        optax.scale_by_learning_rate(optax.cosine_decay_schedule(1.0, STEPS)),
-    )
-    start, key = set_out(seed)
-    result = oe.minimize_stochastic(
-        loss, start, optimizer, data, key=key, batch_size=32, max_steps=STEPS
-    )
-    return loss(result.params, data)
-
-
-def sweep(make_step: Any, data: Data) -> np.ndarray:
-    """The final losses, with an axis each for the rate, the clip and the seed."""
-    grid = np.meshgrid(RATES, CLIPS, SEEDS, indexing="ij")
-    run = lambda rate, clip, seed: train(make_step(rate, clip), seed, data)
-    losses = jax.jit(jax.vmap(run))(*(axis.ravel() for axis in grid))
-    return np.reshape(losses, grid[0].shape)
-
-
-def untuned(data: Data) -> np.ndarray:
-    """The final loss of each seed, with an ℓ that is estimated at its start."""
-
-    def run(seed: jax.Array) -> jax.Array:
-        start, key = set_out(seed)
-        sample = jax.tree.map(lambda x: x[:128], data)
-        ell = oe.estimate_ell(loss, start, key=key, args=(sample,))
-        return train(oe.scale_by_ell_smoothness(ell), seed, data)
-
-    return np.asarray(jax.lax.map(run, SEEDS))
-
-
-def draw(grids: dict[str, np.ndarray]) -> None:
-    _, axes = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained", sharey=True)
-    colours = LogNorm(np.nanmin([*grids.values()]), np.log(10))  # Guessing gives ln 10.
-    for ax, (name, losses) in zip(axes, grids.items(), strict=True):
-        ax.imshow(losses, "Blues_r", colours, aspect="auto", origin="lower", alpha=0.6)
-        for (row, column), value in np.ndenumerate(losses):
-            ax.text(column, row, f"{value:.2g}", ha="center", va="center")
-        ax.set_xticks(range(len(CLIPS)), CLIPS)
-        ax.set(title=f"Final loss, {name}", xlabel="clip c")
-    axes[0].set_yticks(range(len(RATES)), RATES)
-    axes[0].set_ylabel("rate η")
-    save(axes[0], "pipeline.png")
-
-
-def main() -> dict[str, np.ndarray]:
+def digits() -> Data:
     images, labels = load_digits(return_X_y=True)
-    data = jnp.asarray(images / 16), jnp.asarray(labels)
-    grids = {"ℓ step": sweep(ell_step, data), "clipped SGD": sweep(clipped_step, data)}
-    medians = {name: np.median(losses, axis=2) for name, losses in grids.items()}
-    for name, median in medians.items():
-        row, column = np.unravel_index(np.nanargmin(median), median.shape)
-        best = grids[name][row, column]
-        print(f"{name}, at its best η = {RATES[row]} and c = {CLIPS[column]}: {best}")
-    print(f"ℓ step, with an ℓ from `estimate_ell`: {untuned(data)}")
-    draw(medians)
-    return medians
+    return jnp.asarray(images / 16), jnp.asarray(labels)
+
+
+def sweep(first: str, rest: str) -> oe.Result:
+    """Trains with a lane axis each for the rate, the clip and the seed."""
+    data = digits()
+
+    def train(rate: jax.Array, clip: jax.Array, seed: jax.Array) -> oe.Result:
+        schedule = optax.cosine_decay_schedule(rate, STEPS)
+        start_key, key = jax.random.split(jax.random.key(seed))
+        return oe.minimize_stochastic(
+            loss,
+            nnx.state(Reader(start_key)),
+            optax.chain(FIRST[first](clip), REST[rest](schedule)),
+            data,
+            key=key,
+            batch_size=16,
+            max_steps=STEPS,
+            record=lambda it: loss(it.params, data),
+            record_every=STEPS // 5,
+        )
+
+    over_seeds = jax.vmap(train, (None, None, 0))
+    over_grid = jax.vmap(jax.vmap(over_seeds, (None, 0, None)), (0, None, None))
+    return jax.jit(over_grid)(*map(np.array, GRIDS[rest]), SEEDS)
+
+
+def report(rest: str, results: dict[str, oe.Result]) -> None:
+    rates, clips = GRIDS[rest]
+    spread = lambda x: f"{np.median(x):.3f} ({x.min():.3f} to {x.max():.3f})"
+    print(f"Before {rest}: the median final loss, and its range over {len(SEEDS)} seeds")
+    bests = {}
+    for first, result in results.items():
+        losses = final_losses(result)
+        i, j = best_cell(losses)
+        bests[first] = losses[i, j]
+        where = f"rate {rates[i]}, c = {clips[j]}"
+        where += ", on the grid's edge" * (i in (0, len(rates) - 1) or j == 0)
+        print(f"  {first:9} at its best  {spread(losses[i, j])} at {where}")
+        where = f"rate {rates[-1]}, c = {clips[-2]}"
+        print(f"  {'':9} far too long {spread(losses[-1, -2])} at {where}")
+    winner, loser = sorted(bests, key=lambda first: np.median(bests[first]))
+    if bests[winner].max() < bests[loser].min():
+        print(f"  Every seed of {winner} beats every seed of {loser}.")
+    else:
+        print("  A tie: at their best, the ranges of the seeds overlap.")
+
+
+def draw(rest: str, results: dict[str, oe.Result], axes: Any) -> None:
+    (rates, clips), bests = GRIDS[rest], {}
+    for ax, (first, result) in zip(axes[:2], results.items(), strict=True):
+        losses = final_losses(result)
+        oe.plot.sweep(result, color=losses, rate=rates, c=clips, ax=ax)
+        ax.images[0].set_clim(0.1, np.log(10))  # One scale for all. Guessing gives ln 10.
+        ax.images[0].colorbar.set_label("final loss")
+        ax.set_title(f"{first}, then {rest}", pad=28)
+        bests[first] = result[best_cell(losses)]
+    oe.plot.convergence(bests, records=True, band=True, ax=axes[2])
+    axes[2].set(title=f"The best cells, {rest}", ylabel="loss on all rows")
+
+
+def main() -> dict[str, dict[str, oe.Result]]:
+    study = {rest: {first: sweep(first, rest) for first in FIRST} for rest in GRIDS}
+    _, axes = plt.subplots(2, 3, figsize=(12, 7), layout="constrained")
+    for row, (rest, results) in enumerate(study.items()):
+        report(rest, results)
+        draw(rest, results, axes[row])
+    save(axes[0, 0], "pipeline.png")
+    return study
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 import pytest
 import statsmodels.api as sm
 
@@ -19,6 +20,7 @@ from examples import (
     precision,
     sweep,
 )
+from tests.helpers import assert_trees_close
 
 
 @pytest.fixture(autouse=True)
@@ -77,11 +79,28 @@ def test_the_tuned_penalty_is_the_best_on_a_grid():
     assert score(tuned) < min(score(tuned * 1.3), score(tuned / 1.3))
 
 
+@pytest.mark.parametrize("rest", pipeline.REST)
+def test_the_pipelines_agree_with_no_clip_and_on_a_huge_gradient(rest):
+    for clip, grad in ((np.inf, np.float32([3, -4])), (2.0, np.float32([3e6, -4e6]))):
+        outcomes = []
+        for first in pipeline.FIRST.values():
+            chain = optax.chain(first(clip), pipeline.REST[rest](0.1))
+            update, (_, state) = chain.update(grad, chain.init(grad), np.ones(2, "float32"))
+            outcomes.append((update, state))
+        assert_trees_close(*outcomes)
+
+
 @pytest.mark.slow
-def test_pipeline():
-    ours, clipped = pipeline.main().values()
-    assert max(ours.min(), clipped.min()) < 0.25  # Guessing gives 2.3.
-    assert ours.min() < 1.5 * clipped.min()
+def test_pipeline(monkeypatch, capsys):
+    """A corner of the study, before momentum alone: each chain is compiled apart."""
+    monkeypatch.setattr(pipeline, "GRIDS", {"momentum": ([0.1, 10], [1, np.inf])})
+    monkeypatch.setattr(pipeline, "SEEDS", np.arange(3))
+    clipped, ours = map(common.final_losses, pipeline.main()["momentum"].values())
+    for losses in np.median([clipped, ours], axis=-1):
+        assert losses[0, 0] < 0.25 and losses[0, 1] > 0.5  # Guessing gives 2.3.
+        assert losses[1].min() > 2
+    assert np.median(ours[0, 0]) < 1.5 * np.median(clipped[0, 0])
+    assert capsys.readouterr().out.count("rate 0.1, c = 1, on the grid's edge") == 2
     assert Path("out/pipeline.png").exists()
 
 
@@ -96,9 +115,15 @@ def test_sweep():
 
 @pytest.mark.slow
 def test_minibatch(poisson):
-    cautious, bold = (result.trace.records for result in minibatch.main(6).values())
-    assert np.all(np.diff(cautious) < 0)
-    np.testing.assert_allclose(bold[:, -1], poisson[1], atol=3e-3)
+    result, runs = minibatch.main(batch_sizes=(16, 256))
+    gaps = common.final_losses(result) - poisson[1]
+    i, j = common.best_cell(gaps)
+    assert 0 < i < 4 and 0 < j < 4 and 0 < np.median(gaps[i, j]) < 3e-3
+    assert np.isinf(np.median(gaps[:, 0], axis=-1)).all()  # No constant step works.
+    assert np.median(result[i, j].value) < poisson[1] - 0.1
+    small, large = (np.median(r.trace.records[:, 30:]) - poisson[1] for r in runs.values())
+    assert 8 < small / large < 32  # In theory, the ratio of the batch sizes.
+    assert Path("out/minibatch.png").exists()
 
 
 @pytest.mark.slow

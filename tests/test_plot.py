@@ -1,12 +1,14 @@
+import dataclasses
 import sys
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 import pytest
 
 import optax_ell as oe
-from tests.helpers import lane, x_minus_log
+from tests.helpers import half_square, lane, x_minus_log
 
 L0, L1 = [0.1, 2.0, 1e3], [0.0, 0.01]
 
@@ -14,8 +16,54 @@ L0, L1 = [0.1, 2.0, 1e3], [0.0, 0.01]
 @pytest.fixture(scope="module")
 def sweep():
     run = lambda ell: oe.minimize(x_minus_log, 3.0, oe.ell_gd(ell), max_steps=50)
-    yield jax.vmap(jax.vmap(run))(oe.Affine.grid(L0, L1))
+    return jax.vmap(jax.vmap(run))(oe.Affine.grid(L0, L1))
+
+
+@pytest.fixture(scope="module")
+def seeds():
+    """A stochastic sweep with lanes (3, 2, 4), whose records are k² and −k at step k."""
+
+    def run(ell, key):
+        return oe.minimize_stochastic(
+            lambda w, rows: half_square(w - rows),
+            3.0,
+            oe.ell_sgd(ell, ratio=0.2),
+            np.linspace(-1, 1, 9),
+            key=key,
+            batch_size=1,
+            max_steps=20,
+            record=lambda it: {"square": it.num_steps**2, "minus": -it.num_steps},
+            record_every=5,
+        )
+
+    keys = jax.random.split(jax.random.key(0), 4)
+    over_seeds = lambda ell: jax.vmap(run, (None, 0))(ell, keys)
+    return jax.device_get(jax.vmap(jax.vmap(over_seeds))(oe.Affine.grid([2, 4, 8], L1)))
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
     plt.close("all")
+
+
+def ended(result, lanes, status, num_steps=7):
+    """`result`, as if some of its lanes had ended in this way."""
+    changed = {"status": result.status.copy(), "num_steps": result.num_steps.copy()}
+    changed["status"][lanes], changed["num_steps"][lanes] = status, num_steps
+    return dataclasses.replace(result, **changed)
+
+
+def marks(ax):
+    """The places of each kind of mark."""
+    found = {line.get_label(): line.get_xydata().tolist() for line in ax.lines}
+    for points in ax.collections:
+        found.setdefault(points.get_label(), []).extend(points.get_offsets().tolist())
+    return {text.get_text(): found[text.get_text()] for text in ax.get_legend().get_texts()}
+
+
+def shades(ax):
+    return ax.images[0].get_array().T.filled(np.inf)
 
 
 def test_a_curve_ends_where_its_run_did(sweep):
@@ -39,6 +87,187 @@ def test_the_heat_map_marks_failed_and_unfinished_lanes(sweep):
     assert (crosses, dots) == ([[0, 0], [0, 1]], [[2, 0], [2, 1]])
     assert ax.images[0].get_array()[0].tolist() == [None, sweep.num_steps[1, 0], 50]
     assert [label.get_text() for label in ax.get_yticklabels()] == ["0", "0.01"]
+
+
+def test_seeds_are_reduced_by_the_median_and_a_failed_one_is_the_worst(seeds):
+    color = np.random.default_rng(0).uniform(2, 3, (3, 2, 4))
+    color[0, 0], color[1, 0, 0], color[2, 1, :2] = 1.5, 1.1, np.nan
+    result = ended(seeds, ([0, 0, 1], 0, [0, 1, 0]), oe.Status.NON_FINITE)
+    ax = oe.plot.sweep(result, color=color, minimum=1.0, l0=L0, l1=L1)
+    color[0, 0, :2] = color[1, 0, 0] = color[2, 1, :2] = np.inf
+    expected = np.median(color, -1) - 1
+    np.testing.assert_allclose(shades(ax), expected)
+    best = [*np.unravel_index(expected.argmin(), (3, 2))]
+    assert marks(ax) == {"failed": [[0, 0], [2, 1]], "best": [best]}
+    assert ax.images[0].colorbar.ax.get_ylabel() == "f − f*, median of 4"
+
+
+def test_a_cell_that_the_user_crosses_out_keeps_its_colour_and_is_not_the_best(seeds):
+    color = np.arange(1.0, 25.0).reshape(3, 2, 4)
+    ax = oe.plot.sweep(seeds, color=color, failed=color < 6, l0=L0, l1=L1)
+    assert shades(ax)[0].tolist() == [2.5, 7.5]
+    assert marks(ax) == {"failed": [[0, 0]], "best": [[0, 1]]}
+
+
+def test_a_stochastic_sweep_shows_values_unless_some_lane_converged(seeds):
+    ax = oe.plot.sweep(seeds, l0=L0, l1=L1)
+    np.testing.assert_allclose(shades(ax), np.median(seeds.value, -1), rtol=1e-6)
+    assert list(marks(ax)) == ["lowest on its last batch"]
+    result = ended(ended(seeds, 1, oe.Status.CONVERGED), 0, oe.Status.STALLED, 2)
+    ax = oe.plot.sweep(result, l0=L0, l1=L1)
+    assert shades(ax)[:, 0].tolist() == [2, 7, 20]
+    assert marks(ax)["best"] == [[1, 0]] and len(marks(ax)["not converged"]) == 4
+
+
+def test_a_lane_of_no_steps_does_not_make_the_scale_linear(sweep):
+    steps = np.array([[1, 1], [0, 30], [1000, 1000]])
+    (image,) = oe.plot.sweep(dataclasses.replace(sweep, num_steps=steps), a=L0, b=L1).images
+    assert image.norm(0) == 0 and 0.4 < image.norm(30) < 0.7
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_diverged_cells_do_not_set_the_scale(seeds, sign):
+    color = sign * np.arange(1.0, 7.0).reshape(3, 2, 1).repeat(4, -1)
+    # One is known by its colour, and then half of all by their loss, which rose.
+    for cells, value in ((np.s_[0, 0], 0.0), (np.s_[:, 0], 1e9)):
+        values = np.zeros((3, 2, 4))
+        values[cells], color[cells] = value, 1e17
+        result = dataclasses.replace(seeds, value=values)
+        (image,) = oe.plot.sweep(result, color=color, l0=L0, l1=L1).images
+        assert image.get_clim() == (color.min(), color[color < 1e17].max())
+        assert image.colorbar.extend == "max"
+
+
+def test_one_parameter_gives_a_curve(seeds):
+    color = np.arange(24.0).reshape(3, 2, 4)
+    ax = oe.plot.sweep(seeds, color=color, rate=[10.0, 1.0, 0.1])
+    assert ax.lines[0].get_xydata().tolist() == [[0.1, 19.5], [1, 11.5], [10, 3.5]]
+    assert (ax.get_xscale(), marks(ax)) == ("log", {"best": [[10, 3.5]]})
+    assert oe.plot.sweep(seeds, rate=[0, 1, 2]).get_xscale() == "linear"
+
+
+def test_a_curve_leaves_out_no_cell(seeds):
+    result = ended(seeds[[0, 1, 1, 1, 2]], 4, oe.Status.NON_FINITE)
+    color = np.broadcast_to(np.reshape([1e17, 2, 1, 3, 4], (5, 1, 1)), (5, 2, 4))
+    ax = oe.plot.sweep(result, color=color, l1=[0, 0.01, 0.1, 1, np.inf])
+    ticks = [label.get_text() for label in ax.get_xticklabels()]
+    assert ticks == ["0", "0.01", "0.1", "1", "inf"]
+    places = {name: points[0][0] for name, points in marks(ax).items()}
+    assert places == {"off the scale": 0, "best": 2, "failed": 4}
+    assert ax.get_xlim()[0] < 0 < 4 < ax.get_xlim()[1] and ax.get_ylim()[1] < 10
+
+
+@pytest.mark.parametrize("parameters", [{"l0": L0}, {"l0": L0, "l1": L1}], ids=len)
+def test_a_sweep_in_which_every_lane_failed_has_no_best(seeds, parameters):
+    ax = oe.plot.sweep(ended(seeds, ..., oe.Status.NON_FINITE), **parameters)
+    ax.figure.canvas.draw()
+    assert list(marks(ax)) == ["failed"]
+
+
+def test_a_parameter_may_still_be_called_minimum(sweep):
+    square = sweep[1:]
+    ax = oe.plot.sweep(square, minimum=[5, 6], other=[7, 8])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("minimum", "other")
+    ax = oe.plot.sweep(square, other=[7, 8], minimum=[5, 6])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("other", "minimum")
+    np.testing.assert_array_equal(shades(ax), square.num_steps)
+
+
+def counting(start, max_steps, every, tol=0):
+    """A run that records its own step."""
+    options = {"record": lambda it: it.num_steps, "record_every": every, "tol": tol}
+    return oe.minimize(half_square, start, optax.sgd(0.5), max_steps=max_steps, **options)
+
+
+@pytest.mark.slow
+def test_records_are_drawn_at_their_steps():
+    first = counting(1.0, 11, 3)
+    resumed = counting(first, 12, 4)
+    early = counting(1.0, 20, 5, tol=0.01)
+    lines = oe.plot.convergence([first, resumed, early], records=True).lines
+    expected = [0, 3, 6, 9], [11, 15, 19, 23], [0, 5, 7]
+    for line, steps in zip(lines, expected, strict=True):
+        assert line.get_xdata().tolist() == line.get_ydata().tolist() == steps
+
+
+@pytest.mark.parametrize("every", [30, 40, 200])
+def test_records_need_not_divide_the_run(every):
+    (line,) = oe.plot.convergence(counting(1.0, 100, every), records=True).lines
+    assert line.get_xdata().tolist() == line.get_ydata().tolist() == [*range(0, 101, every)]
+
+
+def test_a_function_picks_the_record_and_a_negative_one_stays_visible(seeds):
+    ax = oe.plot.convergence(seeds[1, 0], records=lambda r: r["minus"])
+    assert (len(ax.lines), ax.get_yscale(), ax.get_ylabel()) == (4, "linear", "record")
+    assert ax.lines[0].get_ydata().tolist() == [0, -5, -10, -15, -20]
+    ax = oe.plot.convergence(seeds[1, 0], records=lambda r: r["square"], minimum=-1)
+    assert (ax.get_yscale(), ax.get_ylabel()) == ("log", "f − f*")
+    assert ax.lines[0].get_ydata().tolist() == [1, 26, 101, 226, 401]
+
+
+def test_a_band_is_the_median_between_the_quartiles(seeds):
+    result = ended(ended(seeds[1], (0, 0), oe.Status.NON_FINITE), (0, 1), 0)
+    norms = result.trace.grad_norm.reshape(8, 21).astype(float)
+    norms[0, 8:], norms[1, 8:] = 1e99, norms[1, 7]
+    low, median, high = np.quantile(norms, [0.25, 0.5, 0.75], axis=0)
+    ax = oe.plot.convergence({"seeds": result}, band=True)
+    (line,), (band,) = ax.lines, ax.collections
+    np.testing.assert_allclose(line.get_xydata(), np.c_[np.arange(21), median])
+    outline = band.get_paths()[0].vertices
+    edges = [np.sort(outline[outline[:, 0] == step, 1])[[0, -1]] for step in range(21)]
+    np.testing.assert_allclose(edges, np.c_[low, high])
+
+
+def test_a_band_ends_in_a_cross_once_half_of_its_lanes_have_failed(seeds):
+    result = ended(seeds[1, 0], np.s_[:2], oe.Status.NON_FINITE, [3, 9])
+    (line,) = oe.plot.convergence(result, band=True).lines
+    assert (line.get_marker(), line.get_markevery()) == ("x", [9])
+
+
+def test_a_band_starts_when_all_of_its_resumed_lanes_have(seeds):
+    result, first = seeds[1, 0], np.array([0, 5, 10, 10])
+    trace = result.trace._replace(first_step=first, records=result.trace.records["square"])
+    result = dataclasses.replace(result, trace=trace, num_steps=first + 20)
+    (line,) = oe.plot.convergence(result, records=True, band=True).lines
+    assert line.get_xydata()[:2].tolist() == [[10, 12.5], [15, 62.5]]
+
+
+@pytest.mark.parametrize("norm", [2.0, 0.0, np.nan])
+@pytest.mark.parametrize("band", [False, True])
+def test_a_run_of_no_steps_leaves_a_mark(seeds, norm, band):
+    result = ended(seeds[1, 0], ..., oe.Status.MAX_STEPS, 0)
+    trace = result.trace._replace(grad_norm=np.full((4, 21), norm))
+    _, ax = plt.subplots(figsize=(1, 1))
+    ax.set(prop_cycle=plt.cycler(color=["black", "red"]))
+    runs = [seeds[1, 0, 0], dataclasses.replace(result, trace=trace)]
+    oe.plot.convergence(runs, band=band, ax=ax).set_axis_off()
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba(), int)
+    assert np.sum(pixels[..., 0] - pixels[..., 1] > 100) > 10
+
+
+def test_bad_input_to_the_pictures_of_a_sweep_is_named(sweep, seeds):
+    grid = lambda **options: oe.plot.sweep(seeds, l0=L0, l1=L1, **options)
+    for call, said in [
+        (lambda: grid(color=seeds.trace.value), r"`color`.*\(3, 2, 4\)"),
+        (lambda: grid(color=seeds.trace.records), "`color`"),
+        (lambda: grid(color="num_steps", minimum=0.0), "`minimum`"),
+        (lambda: grid(minimum=np.nan), "`minimum`"),
+        (lambda: grid(minimum=np.ones((3, 2))), "`minimum`.*one f"),
+        (lambda: grid(failed=np.ones((3, 2))), "`failed`"),
+        (lambda: grid(seed=range(4)), "one or two lane axes"),
+        (lambda: oe.plot.sweep(seeds), "one or two lane axes"),
+        (lambda: oe.plot.sweep(seeds[:0], l0=[]), "no lanes"),
+        (lambda: oe.plot.convergence(seeds[:0]), "no lanes"),
+        (lambda: oe.plot.convergence(sweep, records=True), "Pass `record`"),
+        (lambda: oe.plot.convergence(seeds, records=True), "`records` must pick one"),
+        (lambda: oe.plot.convergence(seeds, records=lambda r: r["minus"][0]), "must pick"),
+    ]:
+        with pytest.raises(ValueError, match=said):
+            call()
+    with pytest.raises(TypeError, match="`records`"):
+        oe.plot.convergence(seeds, records="square")
+    assert not plt.get_fignums()
 
 
 def test_the_cloud_is_drawn_under_its_ell():
