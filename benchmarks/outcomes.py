@@ -15,6 +15,7 @@ import optax
 import scipy.optimize
 
 import optax_ell as oe
+from benchmarks.endings import SUCCESSES, Ending, Endings
 from benchmarks.measure import table
 from benchmarks.outcome_problems import HALVES, POOR_STARTS, Instance, Kind
 
@@ -23,14 +24,6 @@ INSTANCES = 8
 OFF = 0.01  # The error, as a share of a parameter or of its standard error, that is wrong.
 ROUNDING = 32  # The gain, in eps, that is wrong where a symmetry frees the parameters.
 SUBSTANTIAL = 1e-4  # The gain that refutes a claim that the loss can't be lowered.
-SUCCESSES = "success", "flat"
-
-
-def ending(result: oe.Result) -> str:
-    """One of `SUCCESSES`, or else the name of the status."""
-    if not result.success:
-        return oe.Status(int(result.status)).name
-    return "flat" if result.flat else "success"
 
 
 def gain(first: float, last: float, lowest: float) -> float:
@@ -132,16 +125,14 @@ def _inverse(hessian: np.ndarray, symmetries: int) -> np.ndarray | None:
 class Outcome(NamedTuple):
     kind: Kind
     number: int
-    ending: str
-    steps: int
+    ending: Ending
     near_minimum: bool  # The polish found one.
-    correct: bool
     off: float  # The largest error of a parameter; NaN where that has no meaning.
     gain: float
 
 
 def assess(judge: Judge, instance: Instance, x: np.ndarray) -> tuple[Any, ...]:
-    """The last four fields of an `Outcome`."""
+    """Whether a minimum is near x, whether x is correct, its error and the gain left."""
     best, lowest, errors = judge.polish(x, instance)
     first, last = judge.value(instance.start, instance), judge.value(x, instance)
     if errors is None:  # No polish leaves a plateau, but the known answer may be lower.
@@ -161,28 +152,28 @@ def outcomes(judge: Judge, dtype: str) -> Iterator[Outcome]:
         instance = kind.instance(number, dtype)
         with jax.enable_x64(dtype == "float64"):
             result = jax.device_get(fit(instance.start, instance.data))
-        verdict = assess(judge, instance, result.params)
-        yield Outcome(kind, number, ending(result), int(result.num_steps), *verdict)
+        near_minimum, correct, off, left = assess(judge, instance, result.params)
+        yield Outcome(kind, number, Ending.of(result, correct), near_minimum, off, left)
 
 
 FAULTS: dict[str, Callable[[Outcome], Any]] = {
-    "wrong success": lambda o: o.ending == "success" and not o.correct,
-    "symmetry not flat": lambda o: o.ending == "success" and o.kind.symmetries,
-    "flat, yet lowerable": lambda o: o.ending == "flat" and o.gain > SUBSTANTIAL,
+    "wrong success": lambda o: o.ending.claim == "success" and not o.ending.correct,
+    "symmetry not flat": lambda o: o.ending.claim == "success" and o.kind.symmetries,
+    "flat, yet lowerable": lambda o: o.ending.claim == "flat" and o.gain > SUBSTANTIAL,
     "flat, yet well posed": lambda o: (
-        o.ending == "flat" and o.kind.well_posed and o.near_minimum
+        o.ending.claim == "flat" and o.kind.well_posed and o.near_minimum
     ),
-    "correct, refused": lambda o: o.correct and o.ending not in SUCCESSES,
+    "correct, refused": lambda o: o.ending.correct and o.ending.claim not in SUCCESSES,
 }
 
 
 def summarize(title: str, runs: list[Outcome]) -> None:
     def row(name: str, runs: list[Outcome]) -> list[Any]:
-        steps = [o.steps for o in runs]
+        steps = [o.ending.steps for o in runs]
         return [
             name,
-            sum(o.correct for o in runs),
-            *(sum(o.ending == end for o in runs) for end in SUCCESSES),
+            sum(o.ending.correct for o in runs),
+            *(sum(o.ending.claim == end for o in runs) for end in SUCCESSES),
             *(sum(bool(test(o)) for o in runs) for test in FAULTS.values()),
             f"{np.median(steps):.0f}, {max(steps)}",
         ]
@@ -191,23 +182,26 @@ def summarize(title: str, runs: list[Outcome]) -> None:
     rows = [row(name, [o for o in runs if o.kind.name == name]) for name in names]
     header = ["Kind", "correct", *SUCCESSES, *FAULTS, "steps: median, most"]
     table(f"Outcomes, {title}", header, [*rows, row(f"all {len(runs)}", runs)])
-    refused = [o.ending not in SUCCESSES for o in runs if o.correct]
+    refused = [o.ending.claim not in SUCCESSES for o in runs if o.ending.correct]
     print(f"\nCorrect results refused: {share(sum(refused), len(refused))}")
     offenders = (
-        [o.kind.name, o.number, fault, o.ending, o.steps, f"{o.off:.1e}", f"{o.gain:.1e}"]
+        [o.kind.name, o.number, fault, o.ending, f"{o.off:.1e}", f"{o.gain:.1e}"]
         for fault, test in FAULTS.items()
         for o in filter(test, runs)
     )
-    header = ["Kind", "Instance", "Fault", "Ending", "steps", "off", "gain"]
+    header = ["Kind", "Instance", "Fault", "Ending", "off", "gain"]
     table(f"Faults, {title}", header, offenders)
 
 
-def report(half: str, dtypes: tuple[str, ...] = DTYPES, only: str = "") -> None:
+def report(half: str, dtypes: tuple[str, ...] = DTYPES, only: str = "") -> Endings:
     """Runs the kinds of "design" or "held-out" whose names contain `only`."""
     judges = [Judge(kind) for kind in HALVES[half] if only in kind.name]
+    endings = {}
     for dtype in dtypes:
         runs = [outcome for judge in judges for outcome in outcomes(judge, dtype)]
         summarize(f"{half} half in {dtype}", runs)
+        endings |= {f"outcomes: {o.kind.name} {o.number}, {dtype}": o.ending for o in runs}
+    return endings
 
 
 def path_of(optimizer: Any, loss: Callable[..., jax.Array]) -> Callable[..., Any]:
@@ -251,7 +245,7 @@ def poor_starts(count: int = 32) -> None:
     table(f"Poor starts, {count} of each kind", ["Kind", "dtype", *columns], rows)
 
 
-def main() -> None:
-    for half in HALVES:
-        report(half)
+def main() -> Endings:
+    endings = {name: x for half in HALVES for name, x in report(half).items()}
     poor_starts()
+    return endings

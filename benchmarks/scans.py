@@ -105,6 +105,35 @@ def batches(keyed_rows: bool = False) -> Work:
     return jax.vmap(ours, (0, None)), jax.vmap(theirs, (0, None)), inputs
 
 
+def network_lanes() -> Work:
+    """A sweep over AdamW's rate, in which the network's products take most of the time."""
+    rng, key, steps = np.random.default_rng(0), jax.random.key(0), 200
+    normal = lambda *shape: jnp.asarray(rng.normal(size=shape), "float32")
+    start = [(normal(m, n) / m**0.5, jnp.zeros(n)) for m, n in ((64, 128), (128, 10))]
+
+    def loss(params: Any, batch: Any) -> jax.Array:
+        ((w1, b1), (w2, b2)), (x, labels) = params, batch
+        logits = jax.nn.relu(x @ w1 + b1[None]) @ w2 + b2[None]
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
+    def ours(rate: jax.Array, data: Any) -> Any:
+        options = {"key": key, "batch_size": 64, "max_steps": steps}
+        return figures(
+            oe.minimize_stochastic(loss, start, optax.adamw(rate), data, **options)
+        )
+
+    def theirs(rate: jax.Array, data: Any) -> Any:
+        def on_batch(params: Any, key: jax.Array) -> jax.Array:
+            rows = jax.random.randint(key, (64,), 0, 5000)
+            return loss(params, (data[0][rows], data[1][rows]))
+
+        return by_hand(on_batch, start, optax.adamw(rate), jax.random.split(key, steps))
+
+    x = normal(5000, 64)
+    inputs = jnp.geomspace(1e-4, 1e-1, 16), (x, jnp.argmax(x @ normal(64, 10), axis=1))
+    return jax.vmap(ours, (0, None)), jax.vmap(theirs, (0, None)), inputs
+
+
 WORK = {
     "10,000 lanes over `Power`, 100 steps on the barrier": barrier_lanes,
     "256 lanes over `Affine`, Poisson 200 × 10, 200 steps": poisson_lanes,
@@ -112,6 +141,7 @@ WORK = {
     "The same, with a constant product in the loss": partial(one_run, with_constant_term),
     "64 keys, batches of 64 from 5,000 × 20, 300 steps": batches,
     "The same, by hand with a key for each row": partial(batches, keyed_rows=True),
+    "16 rates of AdamW, a 64–128–10 network, batches of 64, 200 steps": network_lanes,
 }
 
 

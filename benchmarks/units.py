@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import optax_ell as oe
+from benchmarks.endings import Ending, Endings
 from benchmarks.measure import table
 from benchmarks.outcome_problems import HALVES, Instance, Kind
 from benchmarks.outcomes import SUBSTANTIAL, Judge, assess
@@ -43,9 +44,10 @@ KINDS["GARCH"] = [Kind("GARCH", garch, draw_garch)]
 class Fit(NamedTuple):
     path: np.ndarray  # The points of the run, in its own units.
     costs: np.ndarray  # The optimizer's evaluations up to each.
-    evaluations: int  # All of them, with those of the reviews.
+    evaluations: int  # All of them, with those of the checks.
     success: bool
     flat: bool
+    result: oe.Result | None = None  # Only our own runs have one.
 
 
 Fitter = Callable[[np.ndarray, np.ndarray, Any], Fit]  # Of the start, the units, the data.
@@ -71,7 +73,7 @@ def default_call(kind: Kind) -> Fitter:
         # A search that found nothing is not among `num_steps`, and its trials count too.
         trials = trials[: steps + 1 + result._pauses.current]
         path, costs = points[: len(trials)], 1 + trials.cumsum()
-        return Fit(path, costs, len(calls), result.success, result.flat)
+        return Fit(path, costs, len(calls), result.success, result.flat, result)
 
     return fit
 
@@ -109,7 +111,8 @@ class Score(NamedTuple):
     false: bool  # A success elsewhere.
     evaluations: int
     overrun: float  # The optimizer's own, over the ones that reached the answer.
-    total_overrun: float  # The same with the reviews'.
+    total_overrun: float  # The same with the checks'.
+    ending: Ending | None
 
 
 def score(judge: Judge, instance: Instance, units: np.ndarray, fit: Fit) -> Score:
@@ -122,7 +125,8 @@ def score(judge: Judge, instance: Instance, units: np.ndarray, fit: Fit) -> Scor
         reached = np.all(np.abs(path - best) <= NEAR * errors, axis=1)
         needed = fit.costs[reached.argmax()] if reached.any() else np.nan
     overruns = fit.costs[-1] / needed, fit.evaluations / needed
-    return Score(bool(fit.success and correct), bool(false), fit.evaluations, *overruns)
+    right, ending = fit.success and correct, fit.result and Ending.of(fit.result, correct)
+    return Score(bool(right), bool(false), fit.evaluations, *overruns, ending)
 
 
 def scores(judge: Judge, fitter: Fitter, scaled: bool) -> Iterator[Score]:
@@ -135,15 +139,16 @@ def scores(judge: Judge, fitter: Fitter, scaled: bool) -> Iterator[Score]:
 
 
 def summary(runs: list[Score]) -> list[Any]:
-    right, false, costs, *overruns = map(np.array, zip(*runs, strict=True))
+    right, false, costs, *overruns = map(np.array, [*zip(*runs, strict=True)][:-1])
     median = lambda x: float(np.nanmedian(x)) if np.isfinite(x).any() else ""
     spent = int(np.median(costs)), int(costs.mean())
     return [right.sum(), false.sum(), *spent, *map(median, overruns)]
 
 
-def report(half: str, fitters: Any = (default_call, minuit)) -> None:
+def report(half: str, fitters: Any = (default_call, minuit)) -> Endings:
+    endings = {}
     judges = [Judge(kind) for kind in KINDS[half]]
-    columns = ["right", "false", "evaluations: median", "mean", "overrun", "with reviews"]
+    columns = ["right", "false", "evaluations: median", "mean", "overrun", "with checks"]
     header = ["Kind", *(f"{u} {c}" for u in ("natural", "scaled") for c in columns)]
 
     def rows(make: Callable[[Kind], Fitter]) -> Iterator[list[Any]]:
@@ -152,13 +157,17 @@ def report(half: str, fitters: Any = (default_call, minuit)) -> None:
             fitter = make(judge.kind)
             own = [list(scores(judge, fitter, flag)) for flag in (False, True)]
             natural, scaled = natural + own[0], scaled + own[1]
+            for units, runs in zip(("natural", "scaled"), own, strict=True):
+                for number, run in enumerate(runs):
+                    if run.ending:
+                        endings[f"units: {judge.kind.name} {number}, {units}"] = run.ending
             yield [judge.kind.name, *summary(own[0]), *summary(own[1])]
         yield [f"all {len(natural)}", *summary(natural), *summary(scaled)]
 
     for make in fitters:
         table(f"Units, {half}: {make.__name__}", header, rows(make))
+    return endings
 
 
-def main() -> None:
-    for half in KINDS:
-        report(half)
+def main() -> Endings:
+    return {name: x for half in KINDS for name, x in report(half).items()}

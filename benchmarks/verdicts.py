@@ -12,21 +12,22 @@ import numpy as np
 import optax_ell as oe
 from benchmarks import cutest, cutest_problems
 from benchmarks.cutest_problems import HALVES
+from benchmarks.endings import SUCCESSES, Ending, Endings
 from benchmarks.measure import table
-from benchmarks.outcomes import OFF, SUBSTANTIAL, SUCCESSES, ending, gain, share
+from benchmarks.outcomes import OFF, SUBSTANTIAL, gain, share
 
 POLISHERS = cutest.from_scipy, cutest.from_optax(oe.ell_lbfgs)
 
 
 class Verdict(NamedTuple):
     name: str
-    ending: str
+    ending: Ending
     gain: float
     off: float
 
     @property
     def right(self) -> bool:
-        return bool(self.gain <= SUBSTANTIAL)
+        return self.ending.correct
 
     @property
     def close(self) -> bool:
@@ -34,9 +35,9 @@ class Verdict(NamedTuple):
 
     @property
     def disputed(self) -> bool:
-        if self.ending == "success":
+        if self.ending.claim == "success":
             return not (self.right and self.close)
-        return self.right != (self.ending == "flat")
+        return self.right != (self.ending.claim == "flat")
 
 
 def verdicts(half: str) -> Iterator[Verdict]:
@@ -51,34 +52,34 @@ def verdicts(half: str) -> Iterator[Verdict]:
         floor = 0.1 * np.where(abs(exact.start) < 1e-8, 1, np.abs(exact.start).clip(max=1))
         off = np.abs(there.start - best.point) / np.maximum(np.abs(best.point), floor)
         left = gain(first, last, best.lowest)
-        yield Verdict(problem.name, ending(result), left, off.max())
+        yield Verdict(problem.name, Ending.of(result, left <= SUBSTANTIAL), left, off.max())
 
 
-def report(half: str) -> None:
+def report(half: str) -> Endings:
     found = list(verdicts(half))
 
     def row(end: str) -> list[Any]:
-        these = [v for v in found if v.ending == end]
+        these = [v for v in found if v.ending.claim == end]
         right, close = sum(v.right for v in these), sum(v.close for v in these)
         return [end, right, len(these) - right, close, len(these) - close]
 
     header = ["Ending", "right", "wrong", "within 1%", "over 1% off"]
-    endings = dict.fromkeys([*SUCCESSES, *sorted(v.ending for v in found)])
+    endings = dict.fromkeys([*SUCCESSES, *sorted(v.ending.claim for v in found)])
     table(f"Verdicts on CUTEst, {half} half", header, map(row, endings))
     print()
     for label, correct in {
         "Right": [v for v in found if v.right],
         "Right and within 1%": [v for v in found if v.right and v.close],
     }.items():
-        refused = sum(v.ending not in SUCCESSES for v in correct)
+        refused = sum(v.ending.claim not in SUCCESSES for v in correct)
         print(f"{label}, yet refused: {share(refused, len(correct))}")
     table(
         "Where the ending and the check differ",
         ["Problem", "Ending", "gain", "off"],
         ([v.name, v.ending, f"{v.gain:.1e}", f"{v.off:.1e}"] for v in found if v.disputed),
     )
+    return {f"verdicts: {v.name}": v.ending for v in found}
 
 
-def main() -> None:
-    for half in HALVES:
-        report(half)
+def main() -> Endings:
+    return {name: x for half in HALVES for name, x in report(half).items()}
