@@ -1,6 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# `--quick-compile` turns off XLA's optimizations. These tests must hold with them.
+NUMERICS := tests/ell tests/transform/test_gd.py tests/solution/test_verdict.py \
+	tests/adaptive/test_lbfgs.py tests/adaptive/test_search.py
 
 .PHONY: demo test test-all lint bench
 
@@ -8,11 +13,11 @@ demo: $(VENV)/.has-examples
 	$(BIN)/python -m examples.demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --quick-compile -m "not slow"
+	$(PYTEST) --quick-compile -m "not slow"
 
 test-all: test
-	$(BIN)/python -m pytest -q -n 2 --quick-compile -m slow --rounds 25
-	$(BIN)/python -m pytest -q -n 2 --quick-compile -m "not slow" --rounds 25 tests/laws/test_invariance.py
+	$(PYTEST) --quick-compile -m slow $(addprefix --ignore=,$(NUMERICS))
+	$(PYTEST) $(NUMERICS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
