@@ -55,30 +55,14 @@ def call_compiled(
     constants = _constants(program)
     if is_traced(constants):
         return _call_transformed(jitted, arrays)
-    size = sum(getattr(x, "nbytes", 0) for x in {id(x): x for x in constants}.values())
-    if program.effects or _has_callback(program) or size > _MAX_BYTES:
-        return jax.block_until_ready(jitted(arrays))
-    lowered = probe.lower(arrays)
-    if _hides_something(text := lowered.as_text(), len(arrays)):
-        return jax.block_until_ready(jitted(arrays))
 
-    key = (
-        hashlib.sha256(text.encode()).digest(),
-        summary and summary[1],
-        lowered.out_tree,
-        repr(lowered.out_tree),  # As static fields, 1, 1.0 and True compare equal.
-        tuple(program.out_avals),  # Weak types and the kinds of keys.
-        _placements(program),
-        repr(jax.config.values),
-        jax.sharding.get_abstract_mesh(),
-        *((i, jax.typeof(x), getattr(x, "sharding", None)) for i, x in arrays.items()),
-    )
-    executable = _programs.pop(key, None)
-    if executable is None:
-        executable = (lowered if summary is None else jitted.lower(arrays)).compile()
-    _programs[key] = executable
-    while len(_programs) > _MAX_PROGRAMS:
-        _programs.popitem(last=False)
+    executable = jitted
+    if _may_be_kept(program, constants):
+        lowered = probe.lower(arrays)
+        if not _hides_something(text := lowered.as_text(), len(arrays)):
+            key = _key(text, lowered.out_tree, program, arrays), summary and summary[1]
+            whole = lambda: lowered if summary is None else jitted.lower(arrays)
+            executable = _find_or_compile(key, whole)
     return jax.block_until_ready(executable(arrays))
 
 
@@ -98,6 +82,36 @@ def _call_transformed(jitted: Any, arrays: dict[int, Any]) -> Any:
     numbers = [x for x in jax.tree.leaves(output) if jnp.issubdtype(x.dtype, jnp.floating)]
     jax.block_until_ready(any_lane(jnp.isnan(min(numbers, key=jnp.size))))
     return output
+
+
+def _may_be_kept(program: Any, constants: list[Any]) -> bool:
+    size = sum(getattr(x, "nbytes", 0) for x in {id(x): x for x in constants}.values())
+    return not program.effects and not _has_callback(program) and size <= _MAX_BYTES
+
+
+def _key(text: str, out_tree: Any, program: Any, arrays: dict[int, Any]) -> Hashable:
+    """The lowered text, and all that it leaves out."""
+    return (
+        hashlib.sha256(text.encode()).digest(),
+        out_tree,
+        repr(out_tree),  # As static fields, 1, 1.0 and True compare equal.
+        tuple(program.out_avals),  # Weak types and the kinds of keys.
+        _placements(program),
+        repr(jax.config.values),
+        jax.sharding.get_abstract_mesh(),
+        *((i, jax.typeof(x), getattr(x, "sharding", None)) for i, x in arrays.items()),
+    )
+
+
+def _find_or_compile(key: Hashable, lower: Callable[[], Any]) -> Any:
+    """The executable for `key`. Only the most recently used ones are kept."""
+    executable = _programs.pop(key, None)
+    if executable is None:
+        executable = lower().compile()
+    _programs[key] = executable
+    while len(_programs) > _MAX_PROGRAMS:
+        _programs.popitem(last=False)
+    return executable
 
 
 def _programs_within(program: Any) -> Iterator[Any]:
