@@ -35,7 +35,7 @@ def by_hand(fun: Callable[..., Any], x: Any, optimizer: Any, steps: Any) -> Any:
     return x, *trace
 
 
-def figures(result: oe.Result) -> Any:
+def outputs(result: oe.Result) -> Any:
     return result.params, result.trace.value, result.trace.grad_norm
 
 
@@ -44,7 +44,7 @@ def whole(fun: Callable[..., Any], start: np.ndarray, steps: int) -> list[Any]:
 
     def ours(ell: Any, *args: Any) -> Any:
         options = {"max_steps": steps, "tol": TINY, "args": args}
-        return figures(oe.minimize(fun, start, oe.ell_gd(ell), **options))
+        return outputs(oe.minimize(fun, start, oe.ell_gd(ell), **options))
 
     def theirs(ell: Any, *args: Any) -> Any:
         loss = lambda x, _: fun(x, *args)
@@ -88,7 +88,7 @@ def batches(keyed_rows: bool = False) -> Work:
 
     def ours(key: jax.Array, data: Any) -> Any:
         options = {"key": key, "batch_size": 64, "max_steps": 300}
-        return figures(
+        return outputs(
             oe.minimize_stochastic(poisson_loss, start, optimizer, data, **options)
         )
 
@@ -118,7 +118,7 @@ def network_lanes() -> Work:
 
     def ours(rate: jax.Array, data: Any) -> Any:
         options = {"key": key, "batch_size": 64, "max_steps": steps}
-        return figures(
+        return outputs(
             oe.minimize_stochastic(loss, start, optax.adamw(rate), data, **options)
         )
 

@@ -146,7 +146,7 @@ class Result:
                 f"value={float(self.value):.6g}, grad_norm={float(self.grad_norm):.3g}"
             )
         if self.stochastic:
-            head += "; figures are mini-batch estimates unless converged"
+            head += "; value and grad_norm are mini-batch estimates unless converged"
         wrap = lambda line: textwrap.fill(
             line, 88, initial_indent="  ", subsequent_indent="  "
         )

@@ -1,1 +1,1 @@
-"""The two drivers. Below them are the `door`, the `loop` and, on top of that, `batches`."""
+"""The two drivers, with their `setup`, their `loop` and the mini-`batches`."""

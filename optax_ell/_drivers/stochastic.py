@@ -52,7 +52,7 @@ def minimize_stochastic(
 
     `value`, `grad_norm`, `aux` and the trace are mini-batch estimates. The exception
     is the last point of a converged run, whose value and gradient norm are those of
-    the check that ended it. For exact figures, have `record` compute them.
+    the check that ended it. For exact values, have `record` compute them.
 
     Every leaf of `params` is trained, and no other model state is carried from step to
     step. For batch statistics and the like, see "Model state" in docs/stochastic.md.

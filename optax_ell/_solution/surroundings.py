@@ -47,9 +47,7 @@ class Surroundings(NamedTuple):
     """What the far probes have shown, beyond what noise could."""
 
     slope_turns: jax.Array  # Whether the slope has turned, far along a long Newton step.
-    inflects: (
-        jax.Array
-    )  # Whether the loss goes on falling where its curvature changes fast.
+    inflects: jax.Array  # Whether the loss falls on where its curvature changes fast.
     entry_fall: jax.Array  # The same for the `changing_entries`, as the amount of the fall.
     flat_slope: jax.Array  # The fall along the flat directions, over a parameter's size.
     inward_fall: jax.Array  # The fall along them, halfway to 0.

@@ -9,8 +9,8 @@ import numpy as np
 import optax_ell as oe
 
 SIZE = 4
-KINDS = "isolated", "flat", "unused", "held", "held root", "corner", "saddle", "runs off"
-BOUNDED = "held", "held root", "corner"
+KINDS = "isolated", "flat", "unused", "active", "root", "corner", "saddle", "runs off"
+BOUNDED = "active", "root", "corner"
 
 
 class Problem(NamedTuple):
@@ -50,10 +50,10 @@ def draw(seed):
         rows[alone:, alone:] = np.linalg.qr(rng.normal(size=(SIZE - alone,) * 2))[0]
     if kind in ("flat", "unused"):
         weights[0] = rows[0] = 0
-    if kind in ("held", "held root"):
+    if kind in ("active", "root"):
         target[0] = lower[0] = 0
         start[0] = rng.uniform(0.01, 0.1)
-        push, root = (3, 0) if kind == "held" else (0, 9)
+        push, root = (3, 0) if kind == "active" else (0, 9)
     if kind == "corner":  # The Hessian is indefinite, and the slope is exactly 0.
         target[:2] = lower[:2] = start[:2] = 0
         cross = 3 * weights[:2].max()

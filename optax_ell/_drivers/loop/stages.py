@@ -30,11 +30,8 @@ class Stages:
     def __init__(
         self, objective: Objective, policy: Policy, start: Any, steps_per_group: int
     ) -> None:
-        self._objective, self._policy, self._settings = (
-            objective,
-            policy,
-            objective.settings,
-        )
+        self._objective, self._settings = objective, objective.settings
+        self._policy = policy
         self._start, self._steps_per_group = start, steps_per_group
         self._first_lane = evaluate_start(objective, start)
         self._last_step = self._first_lane.good.num_steps + self._settings.max_steps
