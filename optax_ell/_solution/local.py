@@ -24,6 +24,9 @@ _GOLDEN = np.uint32(0x9E3779B1)  # 2³² over the golden ratio.
 _LEAST_SIZE = 0.01
 # The least inset is the smallest normal number to this power, so its power −2 is finite.
 _INSET_EXPONENT = 0.4
+# An eigenvector's entries are off by up to so many roundings, unless its eigenvalue has a
+# very near neighbour.
+_DIRECTION_ROUNDINGS = 64
 
 
 class Local:
@@ -99,6 +102,13 @@ class Local:
         x = self._clip(combine((1, self.x), (1, self.free(offset))))
         return x if self._uniform else self.flatten(self.unflatten(x))
 
+    def confine(self, offset: Vector) -> Vector:
+        """The part of `offset` that the box allows. Unlike `place`, it adds no rounding."""
+        if self.box is None:
+            return offset
+        room = Box(*(combine((1, side), (-1, self.x)) for side in self.box))
+        return room.clip(self.free(offset))
+
     def evaluate(self, x: Vector) -> tuple[jax.Array, Vector]:
         value, grad = self._evaluate(x)
         return value, self.free(grad)
@@ -156,6 +166,15 @@ class Local:
     def along(self, basis: Vector, vector: Vector) -> jax.Array:
         """The inner product of each row of `basis` with `vector`."""
         return self.each(lambda u: dot(u, vector), basis)
+
+    def slope(self, grad: Vector, direction: Vector) -> jax.Array:
+        """The slope along `direction`, or 0 if the rounding of its entries explains it.
+
+        Otherwise a flat direction would pick up a share of a steep one's slope.
+        """
+        slope, terms = dot(grad, direction), dot(*jax.tree.map(abs, (grad, direction)))
+        error = _DIRECTION_ROUNDINGS * np.finfo(self.dtype).eps * terms
+        return jnp.where(abs(slope) < error, 0, slope)
 
     def indices(self) -> Vector:
         """0, 1, 2, ... over the coordinates."""

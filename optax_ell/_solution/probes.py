@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from optax_ell._numerics.lanes import lazy_where
-from optax_ell._numerics.trees import combine, dot
+from optax_ell._numerics.trees import combine
 from optax_ell._solution.local import Local, Vector
 from optax_ell._solution.spectrum import Spectrum
 
@@ -42,15 +42,16 @@ def take_probes(local: Local, spectrum: Spectrum, probes: Any) -> Any:
         index, wanted, factor, shifted = entry
         offset = combine((factor, [x[index] for x in vectors]))
         shift = shifted, spectrum.shift
-        there = local.place(combine(shift, (1, offset)))
+        way = combine(shift, (1, offset))
+        there = local.place(way)
         if local.box is not None:  # Only the part of the way inside the box counts.
-            offset = combine((1, there), (-1, local.place(combine(shift))))
+            offset = combine((1, local.confine(way)), (-1, local.confine(combine(shift))))
 
         def evaluate() -> ProbeResult:
             value, grad = local.evaluate(there)
-            rise = dot(grad, offset)
+            rise = local.slope(grad, offset)
             rise = jnp.where(jnp.isfinite(value + rise), rise, np.inf)
-            slope = local.along(spectrum.directions, grad)
+            slope = local.each(lambda u: local.slope(grad, u), spectrum.directions)
             return ProbeResult(value, slope, rise, [g != 0 for g in grad])
 
         inf = jnp.full((), np.inf, local.dtype)

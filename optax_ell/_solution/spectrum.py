@@ -149,7 +149,7 @@ def _decompose(
 
     def describe(u: Vector) -> Any:
         shares = jax.tree.map(lambda u, s: (u / s) ** 2, u, scale)
-        return dot(u, grad), dot(shares, local.eps), 1 / relative_length(u, allowed)
+        return local.slope(grad, u), dot(shares, local.eps), 1 / relative_length(u, allowed)
 
     slope, eps, allowed_move = local.each(describe, directions)
     cutoff = _EIGENVALUE_ROUNDINGS * eps * jnp.max(abs(values), initial=1)

@@ -66,3 +66,23 @@ def test_on_exact_and_nearly_exact_fits():
         y = a[:, 2:] @ rng.normal(size=6) + noise * rng.normal(size=12)
         first = check_law(*pair, *map(np.float32, (rng.normal(size=8), a, y)))
         assert first.success and first.flat == (rank < 8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(1, 2), (3, 6), (20, 300)])
+def test_on_underdetermined_fits_to_data_of_any_size(shape):
+    pair = programs(lambda x, a, y: jnp.sum((a @ x - y) ** 2))
+    for seed in range(27):
+        rng, size = np.random.default_rng(seed), 10.0 ** (seed % 9)
+        a, y = rng.normal(size=shape), size * rng.normal(size=shape[0])
+        first = check_law(*pair, *map(np.float32, (np.zeros(shape[1]), a, y)))
+        assert first.success and first.flat, (seed, first)
+        np.testing.assert_allclose(a @ first.params, y, atol=1e-3 * size)
+
+
+@pytest.mark.slow
+def test_a_faint_slope_beside_a_fit_to_large_data_is_not_taken_for_rounding():
+    loss = lambda x, y: (x[0] + 3 * x[1] - y) ** 2 + 1e-4 * x[2]
+    solve = jax.jit(lambda y: oe.minimize(loss, jnp.zeros(3), args=(y,), max_steps=50))
+    for y in 1.1 * 10.0 ** np.arange(7):
+        assert not solve(y).success, y
