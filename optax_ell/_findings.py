@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-MAX_DENSE = 256  # Up to so many coordinates, the whole Hessian is formed.
+MAX_DENSE = 256  # Up to this many coordinates, the whole Hessian is formed.
 
 
 class Finding(enum.IntEnum):

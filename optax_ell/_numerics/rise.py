@@ -9,7 +9,7 @@ import numpy as np
 _FEWEST = 6  # Fewer values say nothing of their noise.
 _SLIGHT = 0.1  # A rise by this share of the first value may be the noise floor's.
 _WINDOW = 8  # The fewest values whose range is taken as a measure of their noise.
-_OUTLIER_RATE = 16  # One in so many values at each end of a window is left out.
+_OUTLIER_RATE = 16  # One in this many values at each end of a window is left out.
 # A jump must be this many times the spread of the values after it. With few of those it
 # must be larger still, by the second number over their count, since a few values may all
 # miss a cluster of low ones.

@@ -19,7 +19,7 @@ from optax_ell._solution.scales import allowed_error
 from optax_ell._solution.spectrum import Spectrum
 
 # In a funnel, an entry whose scale is below this share of its value has no room left to
-# move: that is some tens of roundings in float32. One of the others leads the fall.
+# move: that is some tens of roundings in float32. A message does not blame that entry.
 _NO_ROOM = 9e-6
 
 

@@ -14,7 +14,7 @@ from optax_ell._solution.tolerances import GAIN_TOL, PRECISE_GAIN_TOL
 
 # A probe has found a way down if the loss falls by this share, about a float32 rounding.
 WAY_DOWN = 1e-7
-# The value has settled if the gain is within so many roundings, which no search can see.
+# The value has settled if the gain is within this many roundings, which no search can see.
 SETTLED_ROUNDINGS = 4
 # In float64, a slope along a flat direction counts from eps to this power, far above its
 # rounding. In float32 `WAY_DOWN` is the smaller limit.
@@ -29,14 +29,18 @@ STEEP_SENSITIVITY = 3e-3
 MAX_VALUE_NOISE = 3e-3
 # A funnel is a valley that narrows without limit as the loss falls, as when a fitted
 # variance shrinks to 0. It is one if its sides have grown steeper by this factor, whose
-# square overflows in float32.
+# square nearly overflows in float32.
 FUNNEL_STEEPENING = 1e19
 # If the valley lies away from 0, rounding makes the gradient rough long before that. A kink
-# is no steeper than the way to it, so this much steepening tells the two apart.
-ROUGH_FUNNEL_STEEPENING = 1000 / 3
-# With no finite Hessian, only the gradient can tell. It must be this share of the gradient
-# at the start or nearby, and at most this, which is SciPy's default tolerance for BFGS.
-VANISHED_GRADIENT = 1e-5
+# is rough too, but only about as steep as the path that led to it. So a rough point that is
+# hundreds of times steeper is a funnel.
+ROUGH_FUNNEL_STEEPENING = 333
+# With no finite Hessian, only the gradient can tell. Its norm must be at most this, which
+# is SciPy's default tolerance for BFGS.
+VANISHED_GRAD_NORM = 1e-5
+# A loss may have tiny gradients everywhere, so the norm must also be at most this share of
+# the gradient at the start or nearby.
+VANISHED_GRAD_SHARE = 1e-5
 
 
 class Measurements(NamedTuple):
@@ -49,13 +53,13 @@ class Measurements(NamedTuple):
     sensitivity: Any  # The largest |xᵢ·∂ᵢf|.
     steepening: Any  # How much steeper the loss is here than the way from the start.
 
-    # The Hessian.
+    # The Hessian. A curvature is called real if noise and rounding can't explain it.
     hessian_finite: Any
     hessian_complete: Any  # False if a large problem's solves ran out of products.
     all_determined: Any  # Whether every direction has a real, positive curvature.
     concave: Any  # Whether some direction has a real, negative curvature.
     concave_slope: Any  # Whether such a direction also has a slope, unlike a saddle's.
-    curvature_fades: Any  # Whether a curvature that matters changes fast.
+    curvature_changes: Any  # Whether a curvature that matters changes fast.
 
     # The noise.
     finite_nearby: Any  # Whether the loss and its gradient are, a few roundings away.
@@ -75,7 +79,7 @@ class Measurements(NamedTuple):
     entry_fall: Any
     flat_slope: Any
     inward_fall: Any
-    fades: Any
+    loss_fades: Any
     saturated: Any  # Whether a parameter has no effect here, but has one near 0.
     exact_fit: Any  # Whether the loss is on a floor of exactly 0.
 
@@ -86,7 +90,7 @@ class Verdict(NamedTuple):
     finding: Any  # MINIMUM, or the first rule that the point breaks.
     flat: Any  # Whether some direction is not known to be determined.
     unresolved: Any  # Whether that is only because a solve ran out of products.
-    distance: Any  # To the minimum. At 1 or less, the point is precise.
+    distance: Any  # The error that is left, over that of a precise minimum.
     at_noise: Any  # Whether what is left of the gradient is rounding.
     diverging: Any  # Whether going on would only take a parameter further off.
     gain: Any  # As measured.
@@ -106,15 +110,17 @@ def classify(m: Measurements) -> Verdict:
     scale = m.loss_scale
     gain = jnp.maximum(m.gain - m.value_noise, 0)
     settled = gain <= SETTLED_ROUNDINGS * m.eps * scale
-    long_step = ~(m.step_length <= 1)  # NaN counts as long, and next as rough.
+    # These two comparisons are negated so that a NaN counts against the point.
+    long_step = ~(m.step_length <= 1)
     rough = ~(m.hidden_gain <= MAX_HIDDEN_GAIN * scale)
-    vanished = m.grad_norm <= VANISHED_GRADIENT * jnp.fmin(m.reference_slope, 1)
+    grad_limit = jnp.fmin(VANISHED_GRAD_NORM, VANISHED_GRAD_SHARE * m.reference_slope)
+    vanished = m.grad_norm <= grad_limit
 
     steep = m.sensitivity > STEEP_SENSITIVITY * scale
     unmeasurable = ~m.hessian_finite & (m.value_noise > MAX_VALUE_NOISE * scale)
     funnel = steep & ((m.steepening > FUNNEL_STEEPENING) | unmeasurable)
     # The value no longer changes, and yet no minimum lies ahead.
-    drifts = settled & (long_step | m.curvature_fades) & ~m.slope_turns
+    drifts = settled & (long_step | m.curvature_changes) & ~m.slope_turns
     tilted = m.flat_slope > min(WAY_DOWN, m.eps**FLAT_SLOPE_EXPONENT) * scale
     way_down = m.inflects | tilted | (m.entry_fall > WAY_DOWN * scale)
 
@@ -125,7 +131,7 @@ def classify(m: Measurements) -> Verdict:
         (Finding.FALLS, rough & (m.steepening > ROUGH_FUNNEL_STEEPENING)),
         (Finding.ROUGH, rough),
         (Finding.STEP, gain > GAIN_TOL * scale),
-        (Finding.RUNS_OFF, m.fades),
+        (Finding.RUNS_OFF, m.loss_fades),
         (Finding.PLATEAU, (drifts & m.step_is_inward) | m.concave_slope),
         (Finding.RUNS_OFF, drifts),
         (Finding.STEP, long_step | (way_down & (gain > 0))),

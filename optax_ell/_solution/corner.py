@@ -17,7 +17,7 @@ from optax_ell._numerics.lanes import lazy_where
 # Each such entry costs a product with the Hessian, so only this many are considered. A
 # saddle among further ones is taken as real.
 _MAX_ENTRIES = 64
-# The diagonal is raised by so many roundings for each entry, so that a block that is only
+# The diagonal is raised by this many roundings for each entry, so that a block that is only
 # semidefinite still has a Cholesky factor.
 _ROUNDINGS = 8
 

@@ -18,7 +18,7 @@ from optax_ell._solution.local import Local, Product, Vector
 _ROUNDS, _PROBES = 5, 2
 # The products that the check allows each of its three solves. It bounds a check's cost.
 MAX_PRODUCTS = 650
-# The scaled Hessian is damped by so many roundings, lest a flat direction look negative.
+# The scaled Hessian is damped by this many roundings, lest a flat direction look negative.
 _DAMPING_ROUNDINGS = 8
 # A flat direction makes up about 1/√n of a random vector, and by chance far less. The first
 # solve's residual is this share of 1/√n, which is then about the chance to miss one.

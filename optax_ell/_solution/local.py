@@ -24,7 +24,7 @@ _GOLDEN = np.uint32(0x9E3779B1)  # 2³² over the golden ratio.
 _LEAST_SIZE = 0.01
 # The least inset is the smallest normal number to this power, so its power −2 is finite.
 _INSET_EXPONENT = 0.4
-# An eigenvector's entries are off by up to so many roundings, unless its eigenvalue has a
+# An eigenvector's entries are off by up to this many roundings, unless its eigenvalue has a
 # very near neighbour.
 _DIRECTION_ROUNDINGS = 64
 

@@ -49,9 +49,9 @@ def measure(local: Local, here: Level, start: Level) -> tuple[Measurements, Deta
 
     spectrum = measure_spectrum(local, value, start.value)
     probes = noise_probes(local, spectrum, value), far_probes(local, spectrum, value)
-    near, far = take_probes(local, spectrum, probes)
+    for_noise, far = take_probes(local, spectrum, probes)
     exact_fit = is_exact_fit(value, start.value, far)
-    noise = measure_noise(spectrum, value, near, exact_fit)
+    noise = measure_noise(spectrum, value, for_noise, exact_fit)
     newton = newton_model(local, spectrum, noise)
     around = survey(spectrum, noise, value, far)
     saturated = saturated_entries(spectrum, far)
@@ -73,7 +73,7 @@ def measure(local: Local, here: Level, start: Level) -> tuple[Measurements, Deta
         all_determined=newton.determined.all(),
         concave=concave.any(),
         concave_slope=jnp.any(concave & (abs(newton.move) > spectrum.allowed_move)),
-        curvature_fades=jnp.any(spectrum.changing & notable),
+        curvature_changes=jnp.any(spectrum.changing & notable),
         finite_nearby=all_finite(noise),
         value_noise=noise.value,
         hidden_gain=newton.hidden_gain,
@@ -87,7 +87,7 @@ def measure(local: Local, here: Level, start: Level) -> tuple[Measurements, Deta
         entry_fall=around.entry_fall,
         flat_slope=around.flat_slope,
         inward_fall=around.inward_fall,
-        fades=around.fades,
+        loss_fades=around.loss_fades,
         saturated=~all_true([~x for x in saturated]),
         exact_fit=exact_fit,
     )

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from optax_ell._numerics.trees import all_true, combine, multiply
 from optax_ell._solution.local import Local
 from optax_ell._solution.probes import Probe
+from optax_ell._solution.scales import UNIT_SIZE
 from optax_ell._solution.spectrum import Spectrum
 
-# A slope or a fall is real if it is so many times its noise, which two samples only
+# A slope or a fall is real if it is this many times its noise, which two samples only
 # estimate roughly.
 SIGMAS = 4
-# A probe moves an entry by so many roundings, so that it meets other rounding errors.
+# A probe moves an entry by this many roundings, so that it meets other rounding errors.
 _PROBE_ROUNDINGS = 4
 # Near 0 it moves by eps to this power, times the size. The square of that is far below eps,
 # so curvature does not pass for noise.
@@ -44,7 +45,7 @@ def noise_probes(local: Local, spectrum: Spectrum, value: Any) -> list[tuple[Pro
     """Two steps and their mirror images, so short that a smooth loss is linear on them."""
 
     def width(x: Any, size: Any, eps: Any, *bounds: Any) -> jax.Array:
-        near_zero = eps**_PROBE_EXPONENT * jnp.minimum(size, 1)
+        near_zero = eps**_PROBE_EXPONENT * jnp.minimum(size, UNIT_SIZE)
         width = jnp.maximum(_PROBE_ROUNDINGS * eps * abs(x), near_zero)
         for bound in bounds:
             width = jnp.minimum(width, abs(x - bound) / 2)

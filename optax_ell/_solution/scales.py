@@ -1,4 +1,4 @@
-"""What "small" means for a change in the loss and in a parameter, in any units.
+"""What "small" means for a change in the loss and in a parameter.
 
 `loss_scale` is a magnitude of the loss. A plain `scale` is a vector, with each coordinate's
 curvature to the power −1/2.
@@ -18,14 +18,17 @@ _ROUNDINGS = 2
 # A start fits exactly if its loss is below this share of what doubling a parameter would
 # add. That is as much as a success may leave.
 _EXACT_FIT = GAIN_TOL
+# The next two caps are absolute, so in very large units the check is stricter than usual.
+# The start adds at most this to the loss scale, lest a far start loosen every test.
+_MAX_START_SCALE = 1
+# The most that counts as the size of a parameter near 0. A fading curvature would otherwise
+# allow any error. It is also the size where no curvature tells one.
+UNIT_SIZE = 1
 
 
 def loss_scale(value: jax.Array, start_value: Any) -> jax.Array:
-    """What a change in the loss is compared with: |f| + min(|f₀|, 1).
-
-    The second term serves near f = 0. Its cap keeps a far start from loosening every test.
-    """
-    return abs(value) + jnp.fmin(abs(start_value), 1)
+    """What a change in the loss is compared with: |f|, and |f₀| to serve near f = 0."""
+    return abs(value) + jnp.fmin(abs(start_value), _MAX_START_SCALE)
 
 
 def curved_loss_scale(
@@ -43,12 +46,12 @@ def curved_loss_scale(
 
 
 def parameter_size(local: Local, loss_scale: Any, scale: Vector, linear: Vector) -> Vector:
-    """|x|; or near 0, the distance over which the loss changes by its scale, up to 1."""
+    """|x|; or near 0, the distance over which the loss changes by its scale."""
 
     def size(x: jax.Array, scale: jax.Array, linear: Any, active: Any) -> jax.Array:
-        natural = jnp.minimum(jnp.sqrt(loss_scale) * scale, 1)
-        natural = jnp.where(linear | (loss_scale == 0), 1, natural)
-        return jnp.where(active, 1, jnp.maximum(abs(x), natural))
+        natural = jnp.minimum(jnp.sqrt(loss_scale) * scale, UNIT_SIZE)
+        natural = jnp.where(linear | (loss_scale == 0), UNIT_SIZE, natural)
+        return jnp.where(active, UNIT_SIZE, jnp.maximum(abs(x), natural))
 
     return jax.tree.map(size, local.x, scale, linear, local.active)
 

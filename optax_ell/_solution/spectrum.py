@@ -22,15 +22,15 @@ from optax_ell._solution.scales import (
 _AGREEMENT = 4
 # A curvature that changes by this share over so short a step is not that of a parabola.
 _FAST_CHANGE = 0.1
-# An eigenvalue within so many roundings of the largest one may be the solver's own error.
+# An eigenvalue within this many roundings of the largest one may be the solver's own error.
 _EIGENVALUE_ROUNDINGS = 2
-# An eigenvector's entries below so many roundings are set to 0. They would mix the noise of
-# a steep direction into one whose slope is far smaller.
+# An eigenvector's entries below this many roundings are set to 0. They would mix the noise
+# of a steep direction into one whose slope is far smaller.
 _EIGENVECTOR_ROUNDINGS = 4
-# The second measurement skips a Newton step longer than so many allowed errors, since the
+# The second measurement skips a Newton step longer than this many allowed errors, since the
 # curvature far away says nothing about this point.
 _MAX_SHIFT = 3
-# It also moves by so many roundings, so that it meets other rounding errors.
+# It also moves by this many roundings, so that it meets other rounding errors.
 _SHIFT_ROUNDINGS = 8
 
 

@@ -14,9 +14,9 @@ from optax_ell._solution.scales import allowed_error, relative_length
 from optax_ell._solution.spectrum import Spectrum
 from optax_ell._solution.tolerances import GAIN_TOL, PARAMETER_TOL
 
-# A near probe goes so many allowed errors: past any minimum that the point may stand for.
+# A near probe goes this many allowed errors: past any minimum that the point may stand for.
 _NEAR = 8
-# A far probe goes so many Newton steps: past the minimum of any power up to x³².
+# A far probe goes this many Newton steps: past the minimum of any power up to x³².
 _FAR = 32
 # A loss below this share of its scale would pass for an exact fit, but may be fading away.
 _TINY_LOSS = GAIN_TOL
@@ -46,12 +46,13 @@ class FarProbes(NamedTuple):
 class Surroundings(NamedTuple):
     """What the far probes have shown, beyond what noise could."""
 
-    slope_turns: jax.Array  # Whether the slope has turned, far along a long Newton step.
+    # False only if Newton's step is long, and far along it the loss is still not rising.
+    slope_turns: jax.Array
     inflects: jax.Array  # Whether the loss falls on where its curvature changes fast.
     entry_fall: jax.Array  # The same for the `changing_entries`, as the amount of the fall.
     flat_slope: jax.Array  # The fall along the flat directions, over a parameter's size.
     inward_fall: jax.Array  # The fall along them, halfway to 0.
-    fades: jax.Array  # Whether a tiny loss only shrinks as all parameters grow.
+    loss_fades: jax.Array  # Whether a tiny loss only shrinks as all parameters grow.
     nearby_slope: jax.Array  # The largest slope at the left probe.
 
 
@@ -98,7 +99,9 @@ def survey(spectrum: Spectrum, noise: Noise, value: Any, seen: FarProbes) -> Sur
         flat_slope=(fall - flat_noise) / (_NEAR * PARAMETER_TOL),
         inward_fall=value - seen.inward.value - SIGMAS * noise.value,
         # A loss that can reach 0, as a hinge can, would be exactly 0 at `larger`.
-        fades=(larger > 0) & (larger < _FADING * value) & (seen.doubled.value <= larger),
+        loss_fades=(larger > 0)
+        & (larger < _FADING * value)
+        & (seen.doubled.value <= larger),
         nearby_slope=abs(seen.left.slope).max(),
     )
 

@@ -15,8 +15,14 @@ TRUE = (
     "slope_turns",
 )
 FALSE = (
-    *("concave", "concave_slope", "curvature_fades", "step_is_inward", "step_meets_bound"),
-    *("inflects", "fades", "saturated", "exact_fit"),
+    *(
+        "concave",
+        "concave_slope",
+        "curvature_changes",
+        "step_is_inward",
+        "step_meets_bound",
+    ),
+    *("inflects", "loss_fades", "saturated", "exact_fit"),
 )
 AT_A_MINIMUM = (
     dict.fromkeys(Measurements._fields, 0.0)
@@ -55,9 +61,9 @@ THRESHOLDS = [
 # A flag, the findings when it is false and true, and what else holds.
 FLAGS = [
     ("finite_nearby", "EDGE", "MINIMUM", {}),
-    ("fades", "MINIMUM", "RUNS_OFF", {}),
+    ("loss_fades", "MINIMUM", "RUNS_OFF", {}),
     ("slope_turns", "RUNS_OFF", "STEP", {"step_length": 2.0}),
-    ("curvature_fades", "MINIMUM", "RUNS_OFF", {"slope_turns": False}),
+    ("curvature_changes", "MINIMUM", "RUNS_OFF", {"slope_turns": False}),
     ("step_is_inward", "RUNS_OFF", "PLATEAU", DRIFTING),
     ("concave", "MINIMUM", "SADDLE", {}),
     ("concave_slope", "SADDLE", "PLATEAU", {"concave": True}),
@@ -100,7 +106,7 @@ def test_a_nan_is_no_minimum(name):
         ("precise", {}, {"step_meets_bound": True}),
         ("at_noise", {}, {"gain": 1e-20}),
         ("at_noise", {}, {"step_meets_bound": True}),
-        ("diverging", {"fades": True}, {"fades": True, "gain": 5e-6 * SCALE}),
+        ("diverging", {"loss_fades": True}, {"loss_fades": True, "gain": 5e-6 * SCALE}),
         ("diverging", STEEP | {"steepening": 2e19}, STEEP | {"finite_nearby": False}),
         (
             "diverging",

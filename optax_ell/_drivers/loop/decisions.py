@@ -44,7 +44,8 @@ def decide_with_line_search(verdict: Verdict, now: Situation) -> jax.Array:
     """More digits cost a line search few steps, so it is asked for a precise minimum.
 
     Away from a minimum, it gives up at the first check that shows no `progress`, or that
-    confirms divergence. `schedules.NewtonSchedule` sets how soon each check comes.
+    confirms divergence. To give up sooner, demand a margin in `progress`. To give up later,
+    make the checks rarer in `schedules.NewtonSchedule`.
     """
     progress = (now.value < now.best_value) | (verdict.gain < now.best_gain)
     exhausted = _cannot_move(now) | ~progress

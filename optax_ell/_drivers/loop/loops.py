@@ -29,7 +29,9 @@ def choose_loops(objective: Objective, max_checks: int) -> "Scans | WhileLoops":
     max_steps = objective.settings.max_steps
     if objective.settings.progress:
         block_size = math.ceil(max_steps / _PROGRESS_BLOCKS)
-    else:  # Reverse mode stores each block's start and one block, so the root is least.
+    else:
+        # Reverse mode stores the start of every block and all of one block, so blocks of
+        # √max_steps take the least memory.
         block_size = math.isqrt(max_steps + RECOVERY_STEPS)
     if objective.has_line_search:
         return WhileLoops(block_size)

@@ -1,7 +1,8 @@
 """When a running lane halts for an optimality check.
 
-A run can give up only at a check, so the patience here sets how soon it does. A lane also
-gets a check whenever it has an ending, such as its last step.
+A run can give up only at a check, and `decisions` says whether it does. Each schedule's
+`is_due` lists what brings on a check. The patience delays only the checks for idle steps.
+A lane also gets a check whenever it has an ending, such as its last step.
 """
 
 from typing import Any, NamedTuple
@@ -23,13 +24,14 @@ from optax_ell._solution.tolerances import GAIN_TOL
 # The gradient norm that counts as small at first: SciPy's default tolerance for BFGS. A
 # small gradient brings on a check, and `decisions` may accept a minimum for it.
 FIRST_GRAD_TOL = 1e-5
-# After that check, a small gradient is one that would leave this share of a precise
-# minimum's distance, so that the next check is likely to be the last.
+# That check sets the next `grad_tol`, so that `Verdict.distance` would fall to this if it
+# is proportional to the gradient norm. The next check is then likely to be the last.
 TARGET_DISTANCE = 0.1
-# That gradient is at least 100 times smaller, to keep checks few, and at most 10,000 times,
-# since the distance may be far off.
-TIGHTENING = 1e-4, 1e-2
-# The value has fallen if it is lower by so many roundings, which a long sum may lose.
+# The next `grad_tol` is at most this share of the gradient norm, to keep checks few.
+MAX_GRAD_TOL_SHARE = 1e-2
+# It is at least this share, since the distance is only an estimate.
+MIN_GRAD_TOL_SHARE = 1e-4
+# The value has fallen if it is lower by this many roundings, which a long sum may lose.
 FALL_ROUNDINGS = 8
 
 # `NewtonSchedule`, for the default optimizer.
@@ -38,7 +40,8 @@ FALL_ROUNDINGS = 8
 NEWTON_PATIENCE = 1
 # Each check that idling brought on multiplies the patience by this, to keep them few.
 NEWTON_PATIENCE_GROWTH = 2
-# A check is also due once the steps have cost this many checks, which bounds their share.
+# A check is also due once the steps since the last one have cost as much as this many
+# checks. So these periodic checks add at most half to the work.
 CHECKS_WORTH_OF_STEPS = 2
 # The preconditioner is outdated after this many times the fall that its check predicted.
 UNEXPECTED_FALL = 10
@@ -65,8 +68,8 @@ class NewtonSchedule(NamedTuple):
     """For a line search that takes each check's Newton step and preconditioner.
 
     Checks help such a run, so they come early. A step is idle if the value doesn't fall.
-    A failed search brings on a check at once, whatever the patience. So two in a row leave
-    no progress between two checks, and end the run.
+    A failed search brings on a check at once, whatever the patience. If the first search
+    after a check fails, the next check sees the same point, and so it ends the run.
     """
 
     grad_tol: jax.Array
@@ -193,7 +196,8 @@ def _fell(value: jax.Array, earlier: jax.Array, scale: jax.Array) -> jax.Array:
 
 
 def _tightened(grad_tol: jax.Array, point: Iterate, verdict: Verdict) -> jax.Array:
-    share = jnp.clip(TARGET_DISTANCE / verdict.distance, *TIGHTENING)
+    share = TARGET_DISTANCE / verdict.distance
+    share = jnp.clip(share, MIN_GRAD_TOL_SHARE, MAX_GRAD_TOL_SHARE)
     return jnp.where(point.grad_norm <= grad_tol, point.grad_norm * share, grad_tol)
 
 

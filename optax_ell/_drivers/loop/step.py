@@ -17,7 +17,7 @@ from optax_ell._numerics.lanes import own_lane
 from optax_ell._numerics.trees import all_finite, cast_like, compare, tree_where
 from optax_ell._result import Pauses, Result, Status
 
-# A run whose last step is non-finite gets so many more, to learn whether its optimizer
+# A run whose last step is non-finite gets this many more, to learn whether its optimizer
 # would recover. They are not kept. That is far more than undoing a step takes.
 RECOVERY_STEPS = 32
 
