@@ -142,6 +142,13 @@ def test_near_an_isolated_minimum_one_idle_step_is_enough(changes, wait):
     assert idle_steps_until_due(schedule)[0] == wait
 
 
+def test_the_patience_outlasts_any_number_of_checks():
+    schedule = newton()
+    for _ in range(40):
+        schedule = schedule.after_check(point(), verdict())
+    assert not is_due(schedule, value=0.995)
+
+
 @pytest.mark.parametrize(
     ("progress", "idle"),
     [

@@ -40,6 +40,8 @@ FALL_ROUNDINGS = 8
 NEWTON_PATIENCE = 1
 # Each check that idling brought on multiplies the patience by this, to keep them few.
 NEWTON_PATIENCE_GROWTH = 2
+# The patience stops at more steps than a run can take, so that it never overflows.
+MAX_PATIENCE = 2**29
 # A check is also due once the steps since the last one have cost as much as this many
 # checks. So these periodic checks add at most half to the work.
 CHECKS_WORTH_OF_STEPS = 2
@@ -116,6 +118,7 @@ class NewtonSchedule(NamedTuple):
     def after_check(self, point: Iterate, verdict: Verdict) -> "NewtonSchedule":
         idled = self.idle_steps >= self.patience
         patience = jnp.where(idled, NEWTON_PATIENCE_GROWTH, 1) * self.patience
+        patience = jnp.minimum(patience, MAX_PATIENCE)
         # If an unexpected fall brought this check on, expect as much again. Otherwise a
         # long descent would be checked at every step.
         surprised = point.value < self.outdated_below
