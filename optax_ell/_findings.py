@@ -119,6 +119,7 @@ _FLAT = (
     "along a direction that moves {}, and may be lower further along it.",
     "A run in float64 tells a symmetry from a narrow valley.",
 )
+_UNNAMED_STEP = "There is a step still to take."
 _MINIMA = Finding.MINIMUM, Finding.NOISY_MINIMUM, Finding.UNRESOLVED
 _PARTIAL_MINIMUM = "This is a minimum in the directions that were checked."
 _PARTIAL_CHECK = (
@@ -136,6 +137,8 @@ def describe(notes: Notes, params: Any, num_lane_axes: int, has_float64: bool) -
     finding = Finding(notes.finding)
     flat = notes.flat and finding != Finding.UNRESOLVED
     text = advise(*(_FLAT if flat else _TEXTS[finding]), has_float64)
+    if finding == Finding.STEP and notes.culprit < 0:
+        text = _UNNAMED_STEP
     if finding in _MINIMA and _count(params, num_lane_axes) > MAX_DENSE:
         text = _PARTIAL_MINIMUM if finding == Finding.MINIMUM and not flat else text
         text = f"{text} {_PARTIAL_CHECK}"

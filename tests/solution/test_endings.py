@@ -118,6 +118,15 @@ def test_a_coarse_leaf_loosens_nothing_for_the_others():
 
 
 @pytest.mark.slow
+def test_a_slow_optimizer_near_a_minimum_blames_no_flat_parameter_and_no_rounding():
+    fun, start = lambda x: (x[0] - 1) ** 2, jnp.array([1.001, 5.0])
+    decayed = oe.minimize(fun, start[:1], optax.sgd(optax.linear_schedule(1e-3, 0.0, 5)))
+    assert decayed.success and "rounding" not in decayed.message
+    cut_short = oe.minimize(fun, start, optax.sgd(1e-3), max_steps=5)
+    assert cut_short.message.endswith("There is a step still to take.")
+
+
+@pytest.mark.slow
 def test_problems_too_large_for_a_whole_hessian():
     size = MAX_DENSE + 44
     rng = np.random.default_rng(0)

@@ -148,11 +148,12 @@ class _Checking(abc.ABC):
         accept = decision == int(Decision.ACCEPT)
         lane = lane.end_if(applies & accept, Status.CONVERGED)
         lane = lane.end_if(applies & (decision == int(Decision.GIVE_UP)), Status.STALLED)
+        notes = _notes(point, report, accept, objective.has_line_search)
         checks = checks._replace(
             schedule=checks.schedule.after_check(point, verdict),
             best_value=jnp.fmin(checks.best_value, point.value),
             best_gain=jnp.fmin(checks.best_gain, verdict.gain),
-            notes=jnp.where(applies, _notes(point, report, accept).encode(), 0),
+            notes=jnp.where(applies, notes.encode(), 0),
         )
         go_on = can_go_on & (decision == int(Decision.GO_ON))
         return self.hand_over(objective, lane, report.newton), checks, go_on
@@ -211,13 +212,16 @@ def _report(objective: Objective, point: Iterate, start: Level, previous: Notes)
     return jax.lax.stop_gradient(Report(verdict, culprit, report.newton))
 
 
-def _notes(point: Iterate, report: Report, accept: jax.Array) -> Notes:
+def _notes(point: Iterate, report: Report, accept: jax.Array, searched: bool) -> Notes:
     """What the result's message should say of this check."""
     verdict = report.verdict
-    noisy = (point.grad_norm > _NOTABLE_GRADIENT) & (
-        verdict.at_noise | (verdict.distance > 1)
-    )
+    # Only rounding stops a line search short. Another optimizer's step may just be small.
+    at_limit = verdict.at_noise | (searched & (verdict.distance > 1))
+    noisy = at_limit & (point.grad_norm > _NOTABLE_GRADIENT)
     finding = jnp.where(accept & noisy, int(Finding.NOISY_MINIMUM), verdict.finding)
     finding = jnp.where(accept & verdict.unresolved, int(Finding.UNRESOLVED), finding)
-    finding = jnp.where(verdict.minimum & ~accept, int(Finding.STEP), finding)
-    return Notes(finding, accept & verdict.flat, culprit=report.culprit)
+    # At a minimum the check names a flat parameter, which is not the one still to move.
+    unfinished = verdict.minimum & ~accept
+    finding = jnp.where(unfinished, int(Finding.STEP), finding)
+    culprit = jnp.where(unfinished, -1, report.culprit)
+    return Notes(finding, accept & verdict.flat, culprit=culprit)
