@@ -50,8 +50,9 @@ _MESSAGES = {
     Status.NON_FINITE: (
         "A step gave a non-finite value, gradient or parameter; this is the last good "
         "point. Either the step was too long: use a larger (and positive) ℓ, a smaller "
-        "learning rate, or an optimizer that learns ℓ. Or the data is bad: remove its "
-        "NaNs, or skip such batches with `optax.apply_if_finite`."
+        "learning rate, or an optimizer that learns ℓ. Or it went uphill: check that the "
+        "chain negates the gradient exactly once. Or the data is bad: remove its NaNs, or "
+        "skip such batches with `optax.apply_if_finite`."
     ),
     Status.STALLED: "The run stalled.",
     Status.STOPPED: (

@@ -131,6 +131,8 @@ def test_a_stalled_run_is_no_success(start, optimizer):
 def test_a_run_that_goes_uphill_is_not_told_to_go_on():
     uphill = oe.scale_by_ell_smoothness(oe.Affine(1, 1))
     assert "negates" in oe.minimize(half_square, 1.0, uphill, max_steps=5).message
+    overflowed = oe.minimize(jnp.exp, 80.0, uphill, max_steps=50, tol=0.0)
+    assert overflowed.status == oe.Status.NON_FINITE and "negates" in overflowed.message
 
 
 @pytest.mark.slow
