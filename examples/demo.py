@@ -74,7 +74,7 @@ def reference_runs() -> list[str]:
         ),
     ]
     second, second_ax = experiment("eˣ + e¹⁻ˣ", two_exponentials, 5.0, 0.5, rules)
-    print()
+    print("\ns₀ is the first gradient norm. docs/theory.md derives the barrier's count.\n")
     save(first_ax, "barrier.png")
     save(second_ax, "exponentials.png")
     return first + second
