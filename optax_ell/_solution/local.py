@@ -167,14 +167,16 @@ class Local:
         """The inner product of each row of `basis` with `vector`."""
         return self.each(lambda u: dot(u, vector), basis)
 
-    def slope(self, grad: Vector, direction: Vector) -> jax.Array:
-        """The slope along `direction`, or 0 if the rounding of its entries explains it.
+    def slope(self, grad: Vector, direction: Vector, only_rounding: Any) -> jax.Array:
+        """The slope along `direction`.
 
-        Otherwise a flat direction would pick up a share of a steep one's slope.
+        A flat direction picks up a share of a steep one's slope, as its entries are
+        rounded. That share is dropped where the loss is `only_rounding`. Elsewhere a slope
+        so small may be the real one of a narrow valley.
         """
         slope, terms = dot(grad, direction), dot(*jax.tree.map(abs, (grad, direction)))
         error = _DIRECTION_ROUNDINGS * np.finfo(self.dtype).eps * terms
-        return jnp.where(abs(slope) < error, 0, slope)
+        return jnp.where(only_rounding & (abs(slope) < error), 0, slope)
 
     def indices(self) -> Vector:
         """0, 1, 2, ... over the coordinates."""

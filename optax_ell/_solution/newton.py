@@ -9,6 +9,7 @@ import numpy as np
 from optax_ell._numerics.trees import combine, dot, multiply
 from optax_ell._solution.local import Local, Vector, lift
 from optax_ell._solution.noise import SIGMAS, Noise, real_curvature
+from optax_ell._solution.scales import rounding_loss
 from optax_ell._solution.spectrum import Spectrum
 from optax_ell._solution.tolerances import PARAMETER_TOL
 
@@ -34,13 +35,16 @@ def newton_model(local: Local, spectrum: Spectrum, noise: Noise) -> NewtonModel:
     move = -noise.mean_slope / jnp.maximum(curvature, np.finfo(local.dtype).tiny)
     real_slope = jnp.maximum(abs(noise.mean_slope) - SIGMAS * noise.slope, 0)
     rounding = multiply(local.eps, jax.tree.map(jnp.divide, local.x, spectrum.scale))
+    # Rounding the point may undo a gain. An exact fit is allowed all of its rounding loss.
+    whole = rounding_loss(local, spectrum.scale, spectrum.linear)
+    undone = jnp.where(spectrum.only_rounding, whole, dot(rounding, rounding))
 
     def gain(slope: jax.Array) -> jax.Array:
         """Follows each slope to its minimum or, with no curvature to trust, a doubling."""
         limit = jnp.where(spectrum.confirmed, np.inf, doubling)
         each = slope * jnp.fmin(slope / curvature / 2, limit)
-        # Rounding the point may undo a gain, but only where there is curvature.
-        curved = jnp.sum(jnp.where(determined, each, 0)) - dot(rounding, rounding)
+        # Along a flat direction, rounding undoes nothing.
+        curved = jnp.sum(jnp.where(determined, each, 0)) - undone
         return jnp.maximum(curved, 0) + jnp.sum(jnp.where(determined, 0, each))
 
     # Beside a curved set of minima, only the first measurement keeps a move short.

@@ -49,9 +49,10 @@ def take_probes(local: Local, spectrum: Spectrum, probes: Any) -> Any:
 
         def evaluate() -> ProbeResult:
             value, grad = local.evaluate(there)
-            rise = local.slope(grad, offset)
+            slope_along = lambda u: local.slope(grad, u, spectrum.only_rounding)
+            rise = slope_along(offset)
             rise = jnp.where(jnp.isfinite(value + rise), rise, np.inf)
-            slope = local.each(lambda u: local.slope(grad, u), spectrum.directions)
+            slope = local.each(slope_along, spectrum.directions)
             return ProbeResult(value, slope, rise, [g != 0 for g in grad])
 
         inf = jnp.full((), np.inf, local.dtype)

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_ell._numerics.trees import largest
+from optax_ell._numerics.trees import dot, largest
 from optax_ell._solution.local import Local, Vector
 from optax_ell._solution.tolerances import GAIN_TOL, PARAMETER_TOL
 
@@ -43,6 +43,13 @@ def curved_loss_scale(
     doubling = largest(local.free(jax.tree.map(change, local.x, scale, curved)))
     fits = abs(start_value) <= _EXACT_FIT * doubling
     return loss_scale(value, jnp.where(fits, doubling, start_value))
+
+
+def rounding_loss(local: Local, scale: Vector, linear: Vector) -> jax.Array:
+    """The loss that an exact fit may still have, because its parameters are rounded."""
+    error = lambda x, eps, scale, linear: jnp.where(linear, 0, _ROUNDINGS * eps * x / scale)
+    errors = local.free(jax.tree.map(error, local.x, local.eps, scale, linear))
+    return dot(errors, errors)
 
 
 def parameter_size(local: Local, loss_scale: Any, scale: Vector, linear: Vector) -> Vector:

@@ -15,6 +15,7 @@ from optax_ell._solution.scales import (
     curved_loss_scale,
     parameter_size,
     relative_length,
+    rounding_loss,
 )
 
 # Two measurements of a curvature agree within this factor. Newton's step lowers the
@@ -53,6 +54,7 @@ class Spectrum(NamedTuple):
     size: Vector  # See `parameter_size`.
     linear: Vector  # The coordinates with no curvature at all.
     loss_scale: jax.Array
+    only_rounding: jax.Array  # Whether the loss is within `rounding_loss` of 0.
     finite: jax.Array  # Whether the Hessian is.
     complete: jax.Array  # False if a direction of less curvature may have been missed.
     # Only a large problem has these two.
@@ -146,10 +148,12 @@ def _decompose(
     loss_scale = curved_loss_scale(local, value, start_value, scale, curved)
     size = parameter_size(local, loss_scale, scale, linear)
     allowed = allowed_error(local, size)
+    only_rounding = finite & (abs(value) <= rounding_loss(local, scale, linear))
 
     def describe(u: Vector) -> Any:
         shares = jax.tree.map(lambda u, s: (u / s) ** 2, u, scale)
-        return local.slope(grad, u), dot(shares, local.eps), 1 / relative_length(u, allowed)
+        slope = local.slope(grad, u, only_rounding)
+        return slope, dot(shares, local.eps), 1 / relative_length(u, allowed)
 
     slope, eps, allowed_move = local.each(describe, directions)
     cutoff = _EIGENVALUE_ROUNDINGS * eps * jnp.max(abs(values), initial=1)
@@ -168,6 +172,7 @@ def _decompose(
         size=size,
         linear=linear,
         loss_scale=loss_scale,
+        only_rounding=only_rounding,
         finite=finite,
         complete=jnp.ones((), bool) if large is None else large.complete,
     )

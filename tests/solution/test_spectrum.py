@@ -1,0 +1,24 @@
+"""The slopes and curvatures that the check measures."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_ell._solution.local import Local
+from optax_ell._solution.spectrum import measure_spectrum
+
+
+def test_a_valley_keeps_a_slope_that_is_a_few_roundings_of_its_side():
+    tilt = 2.0**-18
+    loss = lambda x: ((x[0] + x[1]) ** 2 + tilt * (x[0] - x[1]), None)
+
+    def measure(x):
+        value, _ = loss(x)
+        return measure_spectrum(Local(loss, x, value, None), value, value)
+
+    spectrum = jax.jit(measure)(jnp.array([1.0, 0.0]))
+    flat = np.argmin(spectrum.first_curvature)
+    direction = spectrum.directions[0][flat]
+    expected = tilt * (direction[0] - direction[1])
+    np.testing.assert_allclose(spectrum.slope[flat], expected, rtol=0.2)
+    assert abs(expected) > tilt / 2
