@@ -127,3 +127,13 @@ def mixture(z, y):
     logits, means, log_widths = z.reshape(3, 1, 2)
     each = jax.scipy.stats.norm.logpdf(y[:, None], means, jnp.exp(log_widths))
     return -jax.nn.logsumexp(jax.nn.log_softmax(logits) + each, axis=1).mean()
+
+
+class Shifted(oe.Family):
+    """A user's family. `tests/states` holds pickles that name it."""
+
+    shift: float
+    scale: float = 1.0
+
+    def __call__(self, s):
+        return self.scale * (self.shift + s) ** 2

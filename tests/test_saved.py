@@ -12,7 +12,7 @@ import optax
 import pytest
 
 import optax_ell as oe
-from tests.helpers import assert_trees_close, loss, quick, start, stepper, train
+from tests.helpers import Shifted, assert_trees_close, loss, quick, start, stepper, train
 
 STATES = Path(__file__).parent / "states"
 ELL = oe.Affine(3.3, 1)
@@ -32,12 +32,21 @@ def unpickle(name):
     return pickle.loads((STATES / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("version", ["0.1", "0.3", "0.4", "0.5"])
+@pytest.mark.parametrize("version", ["0.1", "0.3", "0.4", "0.5", "0.6"])
 def test_pickled_families(version):
     expected = [oe.Constant(2), oe.Affine(2, 3), oe.Power(2, 3, 1.5), oe.Exponential(2, 3)]
     for saved, ell in zip(unpickle(f"families-{version}"), expected, strict=True):
         assert saved == ell
         assert oe.step_size(saved, 2.0) == oe.step_size(ell, 2.0)
+
+
+def test_a_pickled_family_of_the_users():
+    both, default, one_axis, two_axes = unpickle("own-family-0.6")
+    assert (both, default) == (Shifted(2, 3), Shifted(2))
+    exact = lambda shift, scale: 1 / (scale * (shift + 1) * (shift + 2))
+    for ell in (both, one_axis, two_axes):
+        step = jax.jit(oe.step_size)(ell, 1.0)
+        np.testing.assert_allclose(step, exact(ell.shift, ell.scale), rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -124,7 +133,7 @@ def by_name(name):
 
 
 @pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
-@pytest.mark.parametrize("version", ["0.3", "0.4", "0.5"])
+@pytest.mark.parametrize("version", ["0.3", "0.4", "0.5", "0.6"])
 def test_states_in_every_format(version):
     from flax import serialization
 
@@ -142,7 +151,7 @@ def test_states_in_every_format(version):
 
 
 @pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding")  # Inside Orbax.
-@pytest.mark.parametrize("version", quick(["0.3", "0.4", "0.5"], "0.5"))
+@pytest.mark.parametrize("version", quick(["0.3", "0.4", "0.5", "0.6"], "0.6"))
 def test_results_in_every_format(version):
     from flax import serialization
 
@@ -154,8 +163,10 @@ def test_results_in_every_format(version):
         name: default if name in said else jax.eval_shape(lambda n=name: run(n, start(), 2))
         for name in pickled
     }
-    if sparse is not None:  # Its checkpoints lack the number that its pickle holds.
+    if sparse is not None:
         shapes["record_every"] = jax.eval_shape(lambda: recording(start(), 7))
+        pickled["record_every"] = sparse
+    if version == "0.5":  # Its checkpoints lack the number that its pickle holds.
         pickled["record_every"] = dataclasses.replace(sparse, _pauses=sparse._unfold()[0])
     # Flax takes no registered dataclass, so it was given each result's leaves.
     leaves = {name: jax.tree.leaves(result) for name, result in shapes.items()}
@@ -182,7 +193,9 @@ def stack(*results):
     return jax.tree.map(lambda *xs: jnp.stack(xs), *results)
 
 
-@pytest.mark.parametrize("version", quick(["0.1", "0.2", "0.3", "0.4", "0.5"], "0.2"))
+@pytest.mark.parametrize(
+    "version", quick(["0.1", "0.2", "0.3", "0.4", "0.5", "0.6"], "0.2")
+)
 def test_an_older_result_is_the_carry_of_a_scan_that_resumes_it(version):
     for name, saved in unpickle(f"results-{version}").items():
         if "ell_" in name:
