@@ -12,6 +12,7 @@ PROGRAMS = {
     "verdicts": "benchmarks.verdicts",
     "outcomes": "benchmarks.outcomes",
     "units": "benchmarks.units",
+    "blow_ups": "benchmarks.blow_ups",
     "conditioning": "benchmarks.conditioning",
     "answer": "benchmarks.answer",
     "bounded": "benchmarks.bounded",

@@ -28,6 +28,7 @@ class Finding(enum.IntEnum):
     EDGE = 11  # The loss is not finite right beside the point.
     FALLS = 12  # The loss falls on, too steeply to be followed.
     UNRESOLVED = 13  # A minimum at which a flat direction could not be ruled out.
+    ROSE = 14  # A stochastic run has ended well above its start, on the same rows.
 
 
 class Notes(NamedTuple):

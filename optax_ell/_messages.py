@@ -14,7 +14,6 @@ import optax
 
 from optax_ell._findings import Finding, Notes, advise, describe
 from optax_ell._interface import SearchState
-from optax_ell._numerics.rise import has_risen
 
 
 class Status(enum.IntEnum):
@@ -126,25 +125,22 @@ class _Lane(NamedTuple):
                 if np.shape(count) == skipped.shape:
                     skipped |= np.asarray(count) > 0
         columns = (
-            _rose(result),
+            has_risen(result),
             skipped,
             result._pauses.current > 0,
-            result.num_steps == result.trace.first_step,
+            result.num_steps == (result.trace.first_step if result.trace else 0),
         )
         listed = lambda arrays: zip(*(np.ravel(x).tolist() for x in arrays), strict=True)
         rows = np.ravel(result.status).tolist(), listed(result._notes), listed(columns)
         return [cls(s, Notes(*n), *rest) for s, n, rest in zip(*rows, strict=True)]
 
 
-def _rose(result: Any) -> np.ndarray:
+def has_risen(result: Any) -> np.ndarray:
     """Whether the loss has risen in this call, for each lane."""
-    if not result.stochastic:
-        first = np.asarray(result.trace.value[..., 0]).astype(float)
-        return np.asarray(result.value) > first + _NOTABLE_RISE * np.abs(first)
-    values = np.asarray(result.trace.value)
-    steps = np.asarray(result.num_steps - result.trace.first_step)
-    rose = [has_risen(values[lane][: steps[lane] + 1]) for lane in np.ndindex(steps.shape)]
-    return np.reshape(rose, steps.shape)
+    if result.stochastic or result.trace is None:
+        return np.asarray(result._notes.finding) == Finding.ROSE
+    first = np.asarray(result.trace.value)[..., 0].astype(float)
+    return np.asarray(result.value) > first + _NOTABLE_RISE * np.abs(first)
 
 
 def _explain(result: Any, lane: _Lane) -> str:

@@ -158,8 +158,9 @@ class Result:
         return Notes.decode(self._bad_start)
 
     def _unfold(self) -> tuple[Pauses, Any]:
-        """Undoes `fold_unrecorded`."""
-        code, length = self._pauses.longest_ended, self.trace.value.shape[-1]
+        """Undoes `fold_unrecorded`. With no trace, the pause is only an upper bound."""
+        code = self._pauses.longest_ended
+        length = 1 if self.trace is None else self.trace.value.shape[-1]
         longest, unrecorded = divmod((-code).clip(0), length)
         return self._pauses._replace(longest_ended=longest + code.clip(0)), unrecorded
 
@@ -167,7 +168,9 @@ class Result:
         """Gives an older pickle the leaves of a new result, so that the two can meet."""
         own = vars(self)
         own.update(fields)
-        if unrecorded := own.pop("_unrecorded", 0):  # Format 0.5.
+        if unrecorded := own.pop("_unrecorded", 0) * (
+            self.trace is not None
+        ):  # Format 0.5.
             length = self.trace.value.shape[-1]
             own["_pauses"] = fold_unrecorded(self._pauses, unrecorded, length)
         if getattr(self._bad_start, "dtype", None) == np.bool_:  # Formats 0.1 and 0.2.

@@ -232,3 +232,13 @@ def test_a_result_with_sparse_records_remembers_its_pauses():
     assert jax.tree.leaves(first._unfold()) == [1, 4, 3]
     resumed = oe.minimize(jnp.cosh, first, optimizer, max_steps=3, **options)
     assert resumed.status == oe.Status.MAX_STEPS  # A pause of 4 is no stall.
+
+
+@pytest.mark.parametrize("version", ["0.5", "0.6"])
+def test_a_result_without_its_trace_loads_prints_and_resumes(version):
+    saved = unpickle(f"no-trace-{version}")
+    assert saved.trace is None and "steps ran out" in repr(saved)
+    whole = recording(recording(start(), 7), 7)
+    assert_trees_close(recording(saved, 7).params, whole.params)
+    checked = jax.eval_shape(lambda: oe.minimize(loss, saved, oe.ell_sgd(ELL), max_steps=2))
+    assert checked.trace.value.shape == (3,)

@@ -21,7 +21,6 @@ from optax_ell._drivers.setup.problem import (
     close_loss,
     differentiate,
     each_position,
-    naming_integers,
     position,
 )
 from optax_ell._drivers.setup.settings import Settings, check_bounds, check_tol, params_of
@@ -71,7 +70,7 @@ def minimize(
         bounds: `(lower, upper)`, each None, a scalar, or a pytree like `params` or a
             prefix of it. `fun` is evaluated only within them, and the start is clipped.
         stop: A traced test on an `Iterate`, which ends the run as `Status.STOPPED`.
-        args: Further arguments to `fun`.
+        args: Further arguments, which reach `fun` as they are.
         has_aux: Whether `fun` has a second output, to be kept as `Result.aux`.
         record: Maps an `Iterate` to any pytree, stacked in `trace.records`.
         record_every: Call `record` and `stop` at the start and every so many steps.
@@ -110,7 +109,7 @@ def minimize(
     # Rounded matrix products would pass for a wrong gradient in the optimality check.
     precision = full_precision if needs_hessian else contextlib.nullcontext
     close_at = lambda x: close_loss(as_loss(fun, has_aux), x, as_args(args))
-    with precision(), naming_integers(params, lambda x: fun(position(x), *args)):
+    with precision():
         unclosed = lambda x: close_at(x)(x)
         start = spread_start(start, lambda x: Objective(unclosed, settings, x, box, tol))
         loss = close_at(position(params_of(start)))

@@ -1,7 +1,6 @@
 """The stochastic driver."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,19 +8,24 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._drivers.batches.objective import MiniBatches
-from optax_ell._drivers.batches.sources import Epochs, Rows, Sampler, check_data
+from optax_ell._drivers.batches.sources import (
+    Epochs,
+    Rows,
+    Sampler,
+    check_data,
+    check_sampler,
+)
 from optax_ell._drivers.loop.run import run_loop
 from optax_ell._drivers.loop.step import spread_start
-from optax_ell._drivers.setup.compiled import call_compiled, jit_arrays
-from optax_ell._drivers.setup.problem import as_args, as_loss, naming_integers
+from optax_ell._drivers.setup.arrays import is_numpy, named_leaves, with_leaves
+from optax_ell._drivers.setup.compiled import call_compiled
+from optax_ell._drivers.setup.problem import as_args, as_loss, explaining_pandas
 from optax_ell._drivers.setup.settings import Settings, check_bounds, check_tol, params_of
-from optax_ell._drivers.setup.tables import choose_layout
 from optax_ell._numerics.checks import (
     check_count,
     check_flag,
     check_key,
     is_traced,
-    shapes_of,
 )
 from optax_ell._numerics.lanes import lane_safe, of_kind
 from optax_ell._result import Iterate, Result
@@ -81,7 +85,7 @@ def minimize_stochastic(
             stay the same, and the micro-batches' losses, gradients and `aux` are averaged.
             That equals the whole batch's gradient only if the loss is a mean over rows.
             For a mean over unpadded tokens, divide by a constant per row, not by a count.
-        args: Further arguments to `fun`.
+        args: Further arguments to `fun`. Their arrays become JAX's, as those of `data` do.
         has_aux: Whether `fun` has a second output, to be kept as `Result.aux`.
         has_key: Call `fun(params, batch, key, *args)` with a fresh key of the same kind
             as `key`, for dropout.
@@ -122,11 +126,28 @@ def minimize_stochastic(
     start, key = settings.check_start(params), check_key(key)
     box = check_bounds(bounds, start)
 
-    def objective(start: Any, box: Any, key: Any, data: Any, args: Any) -> MiniBatches:
+    given = data, args
+    inputs = check_data(data, batch_size, shuffle), as_args(args)
+    if callable(data):
+        check_sampler(data, lane_safe(key), chunk_size)
+    # The arrays travel as a list, because `jit` would sort the keys of a dict.
+    leaves = [x for _, x in named_leaves(inputs)]
+    is_array = lambda x: (
+        is_numpy(x) or isinstance(x, jax.Array) or hasattr(type(x), "n_batch")
+    )
+    arrays = [x if is_array(x) else None for x in leaves]
+
+    def objective(start: Any, box: Any, key: Any, arrays: list[Any]) -> MiniBatches:
+        pairs = zip(leaves, arrays, strict=True)
+        data, args = with_leaves(inputs, (x if new is None else new for x, new in pairs))
         kind = Sampler if callable(data) else Epochs if shuffle else Rows
-        keys = lambda new: [of_kind(new, key)] if has_key else []
+
+        def on_batch(x: optax.Params, batch: Any, new: jax.Array) -> Any:
+            with explaining_pandas(given):
+                return loss(x, batch, *[of_kind(new, key)] if has_key else [], *args)
+
         return MiniBatches(
-            lambda x, batch, new: loss(x, batch, *keys(new), *args),
+            on_batch,
             settings,
             start,
             box,
@@ -137,26 +158,11 @@ def minimize_stochastic(
             check_every=check_every,
         )
 
-    def run(start: Any, *inputs: Any) -> Result:
-        start = spread_start(start, lambda x: objective(x, *inputs))
-        problem = objective(start, *inputs)
+    def run(start: Any, *rest: Any) -> Result:
+        start = spread_start(start, lambda x: objective(x, *rest))
+        problem = objective(start, *rest)
         if has_aux and chunk_size < batch_size:
             problem.check_aux(params_of(start))
         return run_loop(problem, start)
 
-    def try_batch(data: Any, args: Any, at: Any = None) -> None:
-        at = params_of(start) if at is None else at
-        sample = lambda *inputs: objective(*inputs).sample(at)
-        inputs = start, box, key, check_data(data, batch_size, shuffle), args
-        jitted, arrays = jit_arrays(sample, inputs)
-        shapes_of(lambda: jitted(arrays))
-
-    def args_for(data: Any) -> tuple[Any, ...]:
-        return choose_layout("args", as_args(args), partial(try_batch, data), raw=True)
-
-    data = choose_layout("data", data, lambda x: try_batch(x, args_for(x)), raw=False)
-    inputs = start, box, key, check_data(data, batch_size, shuffle), args_for(data)
-    if callable(data):
-        Sampler(data, batch_size).warn_if_key_is_ignored(lane_safe(key), chunk_size)
-    with naming_integers(params, partial(try_batch, *inputs[-2:])):
-        return call_compiled(run, *inputs)
+    return call_compiled(run, start, box, key, arrays)

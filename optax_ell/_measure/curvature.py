@@ -14,7 +14,6 @@ from optax_ell._drivers.setup.problem import (
     as_params,
     close_loss,
     differentiate,
-    naming_integers,
 )
 from optax_ell._numerics.checks import check_count, check_key, nan_unless
 from optax_ell._numerics.lanes import lane_safe
@@ -48,9 +47,8 @@ def measure_curvature(
     >>> print(*(f"{x:.3f}" for x in norms))
     4.000 6.000
     """
-    with naming_integers(params, lambda x: fun(x, *args)):
-        params, key = as_params(params), lane_safe(check_key(key))
-        loss = close_loss(as_loss(fun, has_aux=False), params, as_args(args))
+    params, key = as_params(params), lane_safe(check_key(key))
+    loss = close_loss(as_loss(fun, has_aux=False), params, as_args(args))
     num_products = check_count("num_products", num_products, at_least=1, at_most=4096)
 
     def measure(loss: Any, params: optax.Params, key: jax.Array) -> Any:

@@ -16,7 +16,6 @@ from optax_ell._drivers.setup.problem import (
     as_loss,
     as_params,
     close_loss,
-    naming_integers,
 )
 from optax_ell._measure.curvature import measure_curvature
 from optax_ell._measure.fit import check_fit_options, fit_ell
@@ -66,9 +65,8 @@ def estimate_ell(
     """
     check_fit_options(margin, rho)
     return_points = check_flag("return_points", return_points)
-    with naming_integers(params, lambda x: fun(x, *args)):
-        params, key = as_params(params), lane_safe(check_key(key))
-        loss = close_loss(as_loss(fun, has_aux=False), params, as_args(args))
+    params, key = as_params(params), lane_safe(check_key(key))
+    loss = close_loss(as_loss(fun, has_aux=False), params, as_args(args))
 
     def descend(loss: Any, params: optax.Params, key: jax.Array) -> Result:
         fun = lambda x: loss(x)[0]

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_ell._numerics.checks import is_real, is_traced, warn
-from optax_ell._numerics.trees import all_true
+from optax_ell._numerics.checks import is_real, is_traced
+from optax_ell._numerics.trees import all_true, children_of
 
 _FORM = (
     "Pass `bounds=(lower, upper)`, where each side is None, a scalar, or a pytree like "
@@ -84,7 +84,7 @@ def _check_pair(bounds: Any, params: Any) -> None:
     if not (all(map(is_pair, bounds)) and scalars):
         return
     if isinstance(bounds, tuple) and is_pair(params):
-        _warn_of_two_readings(bounds)
+        _refuse_two_readings(bounds)
     else:
         raise TypeError(
             f"`bounds` is {bounds!r}, which may be SciPy's list of one pair for each entry "
@@ -92,7 +92,7 @@ def _check_pair(bounds: Any, params: Any) -> None:
         )
 
 
-def _warn_of_two_readings(bounds: Any) -> None:
+def _refuse_two_readings(bounds: Any) -> None:
     """For two parameters, (lower, upper) looks like SciPy's pair for each of them."""
     entries = a, b, c, d = [x for side in bounds for x in side]
     if not all(x is None or isinstance(x, int | float | np.number) for x in entries):
@@ -104,9 +104,9 @@ def _warn_of_two_readings(bounds: Any) -> None:
     kind = type(bounds[0])
     show = lambda x: "None" if x is None else f"np.array({x})"
     spell = lambda *sides: str(tuple(kind(map(show, x)) for x in sides)).replace("'", "")
-    warn(
-        f"`bounds={bounds!r}` is read as (lower, upper): `params[0]` within {a, c} and "
-        f"`params[1]` within {b, d}. To confirm that, write "
+    raise ValueError(
+        f"`bounds={bounds!r}` has two readings. For (lower, upper), with `params[0]` "
+        f"within {a, c} and `params[1]` within {b, d}, write "
         f"`bounds={spell((a, b), (c, d))}`. For SciPy's reading, {a, b} and {c, d}, write "
         f"`bounds={spell((a, c), (b, d))}`."
     )
@@ -116,10 +116,10 @@ def _spread(side: Any, name: str, none: float, params: Any) -> Any:
     """One side of the bounds, with an array for each leaf of `params`."""
 
     def spread(path: tuple[Any, ...], side: Any, part: Any) -> Any:
-        children, structure = _children(part)
+        children, structure = children_of(part)
         if structure is None:
             return _leaf(side, f"{name} bound for `params{_name(path)}`", none, part)
-        sides, its_structure = _children(side)
+        sides, its_structure = children_of(side)
         if side is None or its_structure is None:
             sides = [(key, side) for key, _ in children]
         elif its_structure != structure:
@@ -131,12 +131,6 @@ def _spread(side: Any, name: str, none: float, params: Any) -> Any:
         return structure.unflatten([spread(path + k, s, x) for (_, s), (k, x) in pairs])
 
     return spread((), side, params)
-
-
-def _children(tree: Any) -> tuple[list[Any], Any]:
-    """One level of a pytree, with keys. The structure of a leaf is None."""
-    children, structure = jax.tree.flatten_with_path(tree, lambda x: x is not tree)
-    return children, None if children and not children[0][0] else structure
 
 
 def _leaf(side: Any, what: str, none: float, like: Any) -> Any:

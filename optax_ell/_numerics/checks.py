@@ -2,21 +2,16 @@
 
 import contextlib
 import importlib
-import inspect
 import operator
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-T = TypeVar("T")
-# What JAX and Python raise when a function can't take what it is given.
-REFUSALS = TypeError, ValueError, LookupError, AttributeError, NotImplementedError
 _STATIC = (
     "Pass a Python value: close over it, or mark it static with `static_argnames` in "
     "`jax.jit` or `static_args` in `optax.inject_hyperparams`."
@@ -126,12 +121,16 @@ def check_no_refs(tree: Any) -> Any:
     return tree
 
 
-def warn(message: str) -> None:
-    """Warns at the user's line, however deep in the package this is called."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("optax_ell."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+def check_unmasked(name: str, x: Any) -> Any:
+    """Returns `x`, less any mask that hides nothing."""
+    if not isinstance(x, np.ma.MaskedArray):
+        return x
+    if np.ma.is_masked(x):
+        raise ValueError(
+            f"`{name}` has masked entries, and JAX would ignore the mask. Drop them, or "
+            "fill them, as with `x.filled(0)`, and apply `x.mask` yourself."
+        )
+    return x.data
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -183,20 +182,6 @@ def check_flag(name: str, value: Any, *, static: bool = True) -> Any:
     if value is not None and not (is_numeric(value) or isinstance(value, np.bool_)):
         raise TypeError(f"`{name}` must be True or False, got {value!r}.")
     return bool(value)
-
-
-def first_accepted(calls: Iterable[Callable[[], T]]) -> T:
-    """The result of the first call that traces, or else the first call's error."""
-    errors: list[Exception] = []
-    for call in calls:
-        try:
-            return call()
-        except REFUSALS as error:
-            errors.append(error)
-    first, *others = errors
-    for text in sorted({repr(error) for error in others} - {repr(first)}):
-        first.add_note(f"Called another way, it raised {text[:300]}")
-    raise first
 
 
 def shapes_of(compute: Callable[[], Any]) -> Any:

@@ -48,14 +48,8 @@ def split(tree: Any, chosen: Iterable[bool]) -> tuple[Merge, dict[int, Any]]:
 
 
 def split_arrays(tree: Any) -> tuple[Merge, dict[int, Any]]:
-    """Splits off the arrays that `jit` can take. Scalars and pandas objects stay behind."""
-    is_array = lambda x: (
-        hasattr(x, "shape")
-        and hasattr(x, "dtype")
-        and not isinstance(x, np.generic | type)
-        and not hasattr(x, "iloc")
-        and getattr(x.dtype, "kind", "f") not in "OSU"
-    )
+    """Splits off the arrays, and leaves scalars and other objects behind."""
+    is_array = lambda x: hasattr(x, "dtype") and not isinstance(x, np.generic)
     return split(tree, map(is_array, jax.tree.leaves(tree)))
 
 

@@ -15,6 +15,12 @@ def on_mesh(tree: Any) -> bool:
     return any(not jax.typeof(x).sharding.mesh.empty for x in jax.tree.leaves(tree))
 
 
+def children_of(tree: Any) -> tuple[list[Any], Any]:
+    """One level of a pytree, with keys. The structure of a leaf is None."""
+    children, structure = jax.tree.flatten_with_path(tree, lambda x: x is not tree)
+    return children, None if children and not children[0][0] else structure
+
+
 def widen_tree(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda x: widen(jnp.asarray(x), dtype), tree)
 

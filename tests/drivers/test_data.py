@@ -29,25 +29,42 @@ def by_name(w, rows):
     return jnp.mean((w * rows["x"] - rows["y"]) ** 2)
 
 
-def test_a_data_frame_works_by_name_and_as_a_matrix():
+def test_a_data_frame_is_a_matrix_and_its_items_are_columns():
     expected = fit(by_name, {name: x.to_numpy() for name, x in FRAME.items()}).params
     as_matrix = lambda w, rows: jnp.mean((w * rows[:, 0] - rows[:, 1]) ** 2)
-    assert_trees_close(fit(by_name, FRAME).params, expected)
-    assert_trees_close(fit(as_matrix, FRAME).params, expected)
+    assert_trees_close(fit(by_name, dict(FRAME.items())).params, expected)
+    assert_trees_close(fit(as_matrix, FRAME.assign(dummy=X > 0)).params, expected)
+    with pytest.raises(TypeError, match=r"dict\(frame.items\(\)\)"):
+        fit(by_name, FRAME)
 
 
-def test_pandas_in_args():
-    fun = lambda w, x, y: jnp.mean((x @ w - y) ** 2)
-    args = FRAME[["x"]], FRAME["y"]
-    result = oe.minimize(fun, jnp.zeros(1), optax.sgd(1.0), tol=1e-5, args=args)
-    np.testing.assert_allclose(result.params, 3, rtol=1e-4)
+def test_pandas_in_args_reaches_fun_as_it_is():
+    def fun(w, x, y):
+        assert x is FRAME and y is shuffled
+        return w * (x["x"] * y).sum()
+
+    shuffled = FRAME["y"].sort_values(ascending=False)
+    expected = pytest.approx(X @ (3 * X + X**2))
+    assert value_at_one(fun, FRAME, shuffled) == expected
+    stochastic = fit(lambda w, _, *args: fun(w, *args), X, args=(FRAME, shuffled))
+    assert stochastic.grad_norm == expected
+    with pytest.raises(TypeError, match="to_numpy") as caught:
+        value_at_one(lambda w, y: jnp.sum(y) * w, shuffled)
+    assert repr(caught.value.__cause__) in str(caught.value)
+
+
+def test_the_same_labels_in_another_order_are_refused_in_data():
+    x, y = FRAME["x"], FRAME["y"].sort_index()
+    with pytest.raises(ValueError, match=r"`data\['x'\]` and `data\['y'\]`.*another order"):
+        fit(by_name, {"x": x, "y": y})
+    expected = fit(by_name, dict(FRAME.items())).params
+    for same in (y.loc[x.index], FRAME["y"].reset_index(drop=True)):
+        assert fit(by_name, {"x": x, "y": same}).params == expected
 
 
 def test_a_column_that_is_not_numeric_is_named():
-    with pytest.raises(TypeError, match=r"`data`.*'city'.*get_dummies"):
+    with pytest.raises(TypeError, match=r"`data\['city'\]`.*get_dummies"):
         fit(by_name, FRAME.assign(city="Oslo"))
-    with pytest.raises(TypeError, match=r"`args`.*'city'"):
-        oe.minimize(lambda w, x: jnp.sum(w * x), 0.0, args=(FRAME.assign(city="Oslo"),))
 
 
 def test_pandas_is_not_imported():
@@ -68,29 +85,14 @@ def test_micro_batches_average_an_aux_of_their_own_size():
     assert_trees_close(parts.aux, whole.aux, atol=1e-6)
 
 
-def test_an_index_that_may_mean_a_row_or_a_column_is_refused():
-    frame = pd.DataFrame(np.c_[X, 3 * X])
-    with pytest.raises(ValueError, match=r"`args`.*labels \[0, 1\]"):
-        oe.minimize(lambda w, d: jnp.mean((w * d[0] - d[1]) ** 2), 0.0, args=(frame,))
-    with pytest.raises(ValueError, match=r"`data`.*labels \[0, 1\]"):
-        fit(lambda w, d: jnp.mean((w * d[0] - d[1]) ** 2), frame)
-
-
 def value_at_one(fun, *args):
     return oe.minimize(fun, 1.0, optax.sgd(1), max_steps=0, tol=0, args=args).value
 
 
 def test_columns_that_share_a_label_are_all_kept():
     twins = pd.DataFrame(np.c_[X + 1, X + 5], columns=["x", "x"])
-    assert value_at_one(
-        lambda w, d: w * jnp.mean(d.T @ (w + 0 * X)), twins
-    ) == pytest.approx(60)
-
-
-def test_series_pair_up_by_position_and_keep_their_methods():
-    a, b = pd.Series([1.0, 2.0], index=[0, 1]), pd.Series([10.0, 20.0], index=[1, 0])
-    assert value_at_one(lambda w, a, b: w * (a * b).to_numpy().sum(), a, b) == 50
-    assert value_at_one(lambda w, d: w * d.index.to_numpy().sum(), FRAME) == 7 * 190
+    fun = lambda w, rows: w * jnp.mean(rows[:, 1] - rows[:, 0])
+    assert fit(fun, twins).grad_norm == pytest.approx(4)
 
 
 WIDE = np.array([1, 2, 6]) * 10**9
@@ -99,6 +101,8 @@ MISREAD = {
     "beyond 32 bits.*astype": WIDE,
     "beyond 32 bits.*x64": -WIDE,
     "beyond 32 bits": WIDE.astype("uint64"),
+    "quantity.*astype.*id.*unique": pd.Series(WIDE),
+    "floats would merge": pd.Series([None, 1, 2**53 + 1], dtype="Int64"),
 }
 
 
@@ -127,15 +131,17 @@ def test_an_empty_mask_and_integers_that_fit_are_read():
         assert value_at_one(lambda w, x: w * x.mean(), WIDE) == pytest.approx(3e9)
 
 
-def test_wide_integers_in_tables_and_scalars_are_read_as_floats():
+def test_wide_integers_in_tables_and_scalars_are_refused_and_their_codes_are_not():
     frame = pd.DataFrame({"x": np.ones(3), "y": WIDE})
-    assert fit(by_name, frame).params == fit(by_name, frame.astype(float)).params > 1e9
-    for fun, arg in [
-        (lambda w, d: jnp.mean(w * d["y"].to_numpy()), frame.assign(city="Oslo")),
-        (lambda w, y: jnp.mean(w * y.to_numpy()), frame["y"]),
-        (lambda w, y: w * y, WIDE.sum() // 3),
-    ]:
-        assert value_at_one(fun, arg) == pytest.approx(3e9)
+    with pytest.raises(ValueError, match=r"`data\['y'\]`.*32 bits"):
+        fit(by_name, frame)
+    for arg, place in (frame, r"\['y'\]"), (WIDE[2], ""), (pd.Index(WIDE), ""):
+        with pytest.raises(ValueError, match=rf"`args\[0\]{place}`.*32 bits"):
+            value_at_one(lambda w, _: w, arg)
+    shops = frame.assign(y=pd.Categorical(WIDE))
+    assert value_at_one(lambda w, d: jnp.sum(w * d.y.cat.codes.values), shops) == 3
+    with pytest.raises(ValueError, match=r"`data\['y'\]`.*32 bits"):
+        fit(by_name, shops)
 
 
 def test_sparse_rows_are_drawn_whole_or_refused():
@@ -149,13 +155,54 @@ def test_sparse_rows_are_drawn_whole_or_refused():
     assert value_at_one(fun, sparse.BCOO.fromdense(dense)) == pytest.approx(1)
 
 
-def test_a_sampler_that_ignores_its_key_gets_a_warning():
-    fun, rng = lambda w, rows: jnp.mean((w - rows[0]) ** 2), np.random.default_rng(0)
-    trace = lambda sampler: jax.eval_shape(lambda: fit(fun, sampler))
-    numpy = lambda key, size=6: [rng.normal(size=size).astype("float32")]
-    for sampler in (numpy, jax.jit(lambda key: numpy(jax.random.split(key)))):
-        with pytest.warns(UserWarning, match="does not depend on its key"):
-            trace(sampler)
-    # Warnings are errors, and these two do give new batches.
-    trace(lambda key: [jax.random.normal(key, (6,)), np.ones(6)])
-    trace(lambda key: io_callback(lambda: numpy(None), [jnp.zeros(6)]))
+RNG = np.random.default_rng(0)
+
+
+def numpy_rows(key=None, size=6):
+    return [RNG.normal(size=size).astype("float32")]
+
+
+def trace(sampler):
+    return jax.eval_shape(
+        lambda: fit(lambda w, rows: jnp.mean((w - rows[0]) ** 2), sampler)
+    )
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        numpy_rows,
+        jax.jit(lambda key: numpy_rows(jax.random.split(key))),
+        lambda key, n: [numpy_rows()[0] + jax.random.normal(key, (n,))],
+        lambda key, n: [RNG.normal() * jax.random.normal(key, (n,))],
+        lambda key, n: [jnp.roll(jnp.arange(1e3), int(RNG.integers(1e3)))[:n]],
+        lambda key: jax.pure_callback(numpy_rows, [jnp.zeros(6)]),
+    ],
+)
+def test_a_sampler_that_draws_another_batch_from_the_same_key_is_refused(sampler):
+    with pytest.raises(ValueError, match="another batch from the same key.*jax.random"):
+        trace(sampler)
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        lambda key: [jax.random.normal(key, (6,)), np.ones(6)],
+        lambda key: [np.full(6, np.nan)],
+        lambda key: [jax.nn.relu(jax.random.normal(jax.random.key(1), (6,)))],
+        lambda key: io_callback(lambda: numpy_rows(), [jnp.zeros(6)]),
+        lambda key: jax.pure_callback(numpy_rows, [jnp.zeros(6)], jax.random.key_data(key)),
+    ],
+)
+def test_a_constant_batch_and_a_callback_are_samplers(sampler):
+    assert trace(sampler).stochastic
+
+
+def test_the_test_of_tol_takes_sorted_rows_in_a_shuffled_order():
+    lengths = jnp.repeat(jnp.array([2, 20]), 128)[:, None]
+    real = jnp.arange(20)[None] < lengths
+    data = jnp.where(real & (lengths == 2), 1.0, 0.0), real
+    loss = lambda m, b: jnp.mean((m - b[0]) ** 2 / 2, where=b[1])
+    options = {"key": jax.random.key(0), "batch_size": 64, "max_steps": 2000, "tol": 1e-2}
+    result = oe.minimize_stochastic(loss, 1.0, optax.sgd(0.005), data, **options)
+    assert result.success and result.params == pytest.approx(1 / 11, abs=0.02)

@@ -240,8 +240,10 @@ def test_all_kinds_of_start():
         "complex": 1 + 2j,
         "none": None,
     }
-    with pytest.warns(UserWarning, match=r"`params\['int'\]`, `params\['numpy'\]`"):
-        result = oe.minimize(half_square, start, GD, max_steps=60, tol=1e-3)
+    with pytest.raises(TypeError, match=r"`params\['int'\]`, `params\['numpy'\]`"):
+        oe.minimize(half_square, start, GD)
+    start |= {"int": 3.0, "numpy": np.arange(3.0)}
+    result = oe.minimize(half_square, start, GD, max_steps=60, tol=1e-3)
     assert result.success
     dtypes = [str(x.dtype) for x in jax.tree.leaves(result.params)]
     assert dtypes == ["complex64", "float32", "float16", "float32", "float32"]

@@ -1,4 +1,4 @@
-"""Inputs that could be misread get a warning or an error that says what to write."""
+"""Inputs that could be misread get an error that says what to write."""
 
 import re
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 
 import optax_ell as oe
 from tests.helpers import half_square
@@ -21,10 +22,9 @@ def clipped_start(start, bounds=None, fun=half_square):
 @pytest.mark.parametrize("kind", [tuple, list])
 def test_two_pairs_for_two_parameters_show_both_readings(kind):
     start, pairs = kind([2.0, -1.0]), (kind([0, None]), kind([1, None]))
-    with pytest.warns(UserWarning, match="SciPy's reading") as caught:
-        assert clipped_start(start, pairs) == kind([1, -1])
-    assert caught[0].filename == __file__
-    _, ours, scipys = re.findall(r"`bounds=(.*?)`", str(caught[0].message))
+    with pytest.raises(ValueError, match="SciPy's reading") as caught:
+        clipped_start(start, pairs)
+    _, ours, scipys = re.findall(r"`bounds=(.*?)`", str(caught.value))
     assert clipped_start(start, eval(ours)) == kind([1, -1])
     assert clipped_start(start, eval(scipys)) == kind([2, 1])
 
@@ -58,13 +58,6 @@ def test_an_integer_start_is_silent(start):
     assert all(x.dtype == "float32" for x in jax.tree.leaves(clipped_start(start)))
 
 
-def test_an_integer_beside_floats_is_fitted_with_a_warning():
-    with pytest.warns(UserWarning, match=r"`params\['degree'\]`.*fitted.*`args`"):
-        params = clipped_start({"a": jnp.array(1.0), "degree": 2})
-    assert params["degree"].dtype == "float32"
-
-
-@pytest.mark.filterwarnings("ignore:.*is fitted as a float")
 @pytest.mark.parametrize(
     "call",
     [
@@ -76,12 +69,19 @@ def test_an_integer_beside_floats_is_fitted_with_a_warning():
         ),
     ],
 )
-def test_an_index_among_the_parameters_is_named_and_no_other_fault_is_blamed_on_it(call):
+def test_an_integer_beside_floats_and_a_change_in_place_are_refused(call):
     start = {"w": jnp.zeros(2), "group": jnp.array([0, 1, 1])}
     with pytest.raises(TypeError, match=r"`params\['group'\]`.*`args`"):
         call(lambda p, *_: jnp.sum(p["w"][p["group"]] ** 2), start)
-    with pytest.raises(KeyError, match="weights"):
-        call(lambda p, *_: p["weights"], start)
+    with pytest.raises(TypeError, match=r"`params\['degree'\]`.*fitted.*`args`"):
+        call(lambda p, *_: p["a"] ** p["degree"], {"a": 1.0, "degree": 2})
+
+    rngs, x = nnx.Rngs(0), np.eye(2, dtype="float32")
+    model = nnx.Sequential(nnx.BatchNorm(2, rngs=rngs), nnx.Linear(2, 1, rngs=rngs))
+    with pytest.raises(ValueError, match="in place.*Model state"):
+        call(lambda model, *_: jnp.sum(model(x) ** 2), model)
+    with pytest.raises(ValueError, match="in place"):
+        call(lambda p, *_: p.setdefault("sum", p["w"].sum()), {"w": jnp.zeros(2)})
 
 
 def test_a_mutable_array_is_read_afresh_or_refused_with_the_remedy():

@@ -14,6 +14,7 @@ import pytest
 
 import optax_ell as oe
 from optax_ell._drivers.setup import compiled
+from optax_ell._numerics.programs import has_callback
 
 SIZE = 2000  # Newer JAX keeps so large a constant out of the lowered text.
 
@@ -42,6 +43,13 @@ def test_the_default_call_is_reused_for_new_arrays_and_for_nothing_else(compilat
     assert len(compilations) == 1
     weight[0] = 3.0
     assert solve(9.0, np.full(3, 5.0)).params == pytest.approx(15, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", [np.array, jnp.array])
+def test_an_array_with_no_axes_is_an_argument(compilations, kind):
+    fun = lambda x, target: (x - target) ** 2 / 2
+    assert [step_to(fun, args=(kind(x),)).params for x in (2.0, 3.0)] == [2, 3]
+    assert len(compilations) == 1
 
 
 @pytest.mark.parametrize("nested", [False, True])
@@ -203,8 +211,8 @@ def test_a_function_that_is_only_named_callback_is_reused(compilations):
 )
 def test_a_callback_is_found_inside_any_higher_order_primitive(wrap):
     callback = lambda x: x + jax.pure_callback(lambda: np.float32(1), jnp.zeros(()))
-    assert compiled._has_callback(jax.make_jaxpr(wrap(callback))(1.0))
-    assert not compiled._has_callback(jax.make_jaxpr(wrap(jnp.exp))(1.0))
+    assert has_callback(jax.make_jaxpr(wrap(callback))(1.0))
+    assert not has_callback(jax.make_jaxpr(wrap(jnp.exp))(1.0))
 
 
 @pytest.mark.parametrize(("mode", "start"), [(jax.debug_nans, 0.0), (jax.debug_infs, 1.0)])

@@ -9,8 +9,8 @@ import optax
 import pytest
 
 import optax_ell as oe
-from optax_ell._numerics.rise import has_risen
-from tests.helpers import lane
+from benchmarks import blow_ups
+from tests.helpers import Counted, lane, quick
 
 RISEN = "The loss has risen"
 ROWS = np.linspace(-2, 2, 1000, dtype="float32")
@@ -63,55 +63,42 @@ def test_a_run_that_blew_up_and_stalled_is_not_told_to_take_longer_steps():
     assert RISEN not in ended(oe.Status.NON_FINITE)
 
 
-def test_the_repeats_after_a_stop_are_no_evidence():
-    result = lane(run(), 0)
-    trace = result.trace._replace(value=np.r_[0.1, np.full(100, 2.0)])
-    assert RISEN in dataclasses.replace(result, trace=trace).message
-    assert RISEN not in dataclasses.replace(result, trace=trace, num_steps=1).message
+@pytest.mark.parametrize("batch_size", quick([1, 4, 32], 1))
+def test_the_message_agrees_with_the_loss_on_all_rows(batch_size):
+    problem = blow_ups.problems()["least squares"]
+    missed, blown, accused, healthy = blow_ups.judge(*problem, batch_size, seeds=10)
+    assert min(blown, healthy) > 50 and missed <= blown / 30 and not accused
 
 
 NOISES = {
     "normal": lambda rng, shape: rng.normal(size=shape),
-    "one row's square": lambda rng, shape: rng.normal(size=shape) ** 2,
     "log-normal": lambda rng, shape: rng.lognormal(0, 3, shape),
     "Cauchy's square": lambda rng, shape: rng.standard_cauchy(shape) ** 2,
     "a long lower tail": lambda rng, shape: -rng.exponential(size=shape),
-    "two values": lambda rng, shape: rng.integers(2, size=shape),
     "mostly zero": lambda rng, shape: rng.random(shape) < 0.1,
+    "some bad rows": lambda rng, shape: np.where(rng.random(shape) < 0.2, np.nan, 1),
 }
+
+
+@jax.jit
+def noisy(rows, rate):
+    loss = lambda w, rows: w**2 / 2 + jnp.mean(rows)
+    optimizer, options = optax.apply_if_finite(optax.sgd(rate), 99), {"batch_size": 1}
+    one = lambda key: oe.minimize_stochastic(
+        loss, 1.0, optimizer, rows, key=key, max_steps=100, **options
+    )
+    return jax.vmap(one)(jax.random.split(jax.random.key(0), 200))
 
 
 @pytest.mark.parametrize("noise", NOISES)
-def test_noise_alone_passes_for_a_rise_at_most_once_in_a_thousand(noise):
-    rng, lengths = np.random.default_rng(0), (1, 2, 4, 6, 8, 12, 20, 40, 100, 400)
-    series = [row for n in lengths for row in NOISES[noise](rng, (200, n))]
-    assert sum(map(has_risen, series)) <= len(series) / 1000
+def test_noise_alone_never_passes_for_a_rise_and_hides_no_blow_up(noise):
+    rows = np.float32(NOISES[noise](np.random.default_rng(0), 1000))
+    assert RISEN not in noisy(rows, 1e-3).message
+    assert "The steps ran out" not in noisy(rows, 2.3).message
 
 
-STEPS = np.arange(300)
-RISES = {
-    "slow growth": 1 + STEPS / 50,
-    "short and steep": 100.0 ** STEPS[:6],
-    "to the largest float": 10.0 ** (STEPS + 8) / 2,
-    "a jump, then chaos": np.r_[1, 3, 50 * np.exp(np.sin(STEPS))],
-    "a jump from below zero": np.r_[-5, np.full(20, 1e9)],
-    "and back with the schedule": np.r_[1, 3, 1.5 + 200 * np.cos(STEPS / 191) ** 4],
-    "a fall, then back to the start": np.r_[0.97 ** STEPS[:200], np.ones(100)],
-    "in the last steps": np.r_[np.ones(295), 10.0 ** STEPS[1:6]],
-    "after a bad first batch": np.r_[np.nan, 1.1**STEPS],
-}
-
-
-@pytest.mark.parametrize("rise", RISES)
-def test_every_shape_of_rise_is_seen_through_noise(rise):
-    noise = np.random.default_rng(0).lognormal(0, 0.1, (50, len(RISES[rise])))
-    assert all(map(has_risen, RISES[rise] * noise))
-
-
-def test_a_run_that_recovered_and_ended_below_its_start_has_not_risen():
-    assert not has_risen(np.r_[1, np.full(200, 50.0), np.geomspace(50, 0.01, 100)])
-
-
-def test_a_slight_rise_is_the_noise_floor():
-    assert not has_risen(np.linspace(100, 105, 300))
-    assert not has_risen(np.r_[np.geomspace(1, 1e-6, 200), np.full(100, 1e-3)])
+def test_the_test_takes_a_tenth_of_the_evaluations_or_so():
+    loss = Counted(lambda w, rows: jnp.mean((w - rows) ** 2))
+    options = {"key": jax.random.key(0), "batch_size": 1, "max_steps": 320}
+    oe.minimize_stochastic(loss, 1.0, optax.sgd(0.01), ROWS, **options)
+    assert loss.runs == 321 + 2 * 20

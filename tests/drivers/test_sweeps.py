@@ -55,7 +55,8 @@ def test_a_sweep_evaluates_nothing_once_every_lane_has_stopped(run):
     fun = Counted(x_minus_log)
     one = lambda start: run(oe.Power(2, 2, 2), start, fun=fun, max_steps=5000)
     sweep = jax.vmap(jax.vmap(one))(jnp.array([[0.5, 2.0], [3.0, -1.0]]))
-    assert fun.runs <= 2 * (sweep.num_steps.max() + 2 + 9) < 118
+    for_a_rise = 2 * 32 * sweep.stochastic  # Both ends, on a bounded number of batches.
+    assert fun.runs - for_a_rise <= 2 * (sweep.num_steps.max() + 2 + 9) < 118
 
 
 @both

@@ -12,12 +12,17 @@ from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.setup.problem import Evaluation, position
 from optax_ell._numerics.checks import is_eager
 from optax_ell._numerics.lanes import lane_safe, lazy_where
-from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import tree_where
+from optax_ell._numerics.norm import norm_dtype, tree_norm
+from optax_ell._numerics.trees import tree_where, widen_tree
 from optax_ell._result import Iterate, Pauses, Status
 
 # Independent streams of randomness, all derived from the user's key.
 _BATCH, _FUN, _ORDER, _CHECK = range(4)
+# The test for a rise takes a batch for every so many steps, within these limits.
+_STEPS_PER_BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 16, 8, 32
+# A healthy run from the minimum rises to its noise floor. So a rise must exceed the size of
+# the start's loss, plus this many mean deviations of that loss between batches.
+_RISE_SPREADS = 6
 
 
 class MiniBatches(Objective):
@@ -39,6 +44,8 @@ class MiniBatches(Objective):
         self.keys = jax.random.split(lane_safe(key), 4)
         self.check_size = source.check_size(check_every)
         self.check_every = check_every or -(-self.check_size // source.batch_size)
+        if self.tol is not None:
+            self._check_order = source.check_order(self.keys[_CHECK])
 
     def order(self, step: jax.Array, previous: Any) -> Any:
         return self.source.order(self.keys[_ORDER], step, previous)
@@ -64,7 +71,7 @@ class MiniBatches(Objective):
         draw_key, fun_key = jax.random.split(self._key(_CHECK, point.num_steps))
 
         def chunk(first: Any, size: int) -> Any:
-            batch = self.source.draw_check(draw_key, first, size)
+            batch = self.source.draw_check(draw_key, self._check_order, first, size)
             key = jax.random.fold_in(fun_key, first)
             return self._differentiate(position(point.params), batch, key)[:2]
 
@@ -89,14 +96,34 @@ class MiniBatches(Objective):
             pauses.current > longest, int(Status.STALLED), int(Status.MAX_STEPS)
         )
 
-    def sample(self, params: optax.Params, size: int | None = None) -> Any:
-        """The user's loss and `aux` on the first rows of the first batch."""
-        step = jnp.zeros((), jnp.int32)
-        inputs = self._inputs(step, self.order(step, None), 0, size or self.chunk_size)
-        return self.loss(position(params), *inputs)
+    def has_risen(self, start: Iterate, order: Any, end: Iterate) -> jax.Array:
+        """Compares the two points on the run's first batches, given `start`'s `order`."""
+        points = jax.lax.stop_gradient([position(x.params) for x in (start, end)])
+
+        def both(step: jax.Array) -> Any:
+            def chunk(first: Any, size: int) -> Any:
+                inputs = self._inputs(step, order, first, size)
+                return [widen_tree(self._loss(x, *inputs)[0], dtype) for x in points]
+
+            return mean_of_chunks(chunk, self.source.batch_size, self.chunk_size)
+
+        count = max(self.settings.max_steps // _STEPS_PER_BATCH, _FEWEST_BATCHES)
+        steps = start.num_steps + jnp.arange(min(count, _MOST_BATCHES), dtype=jnp.int32)
+        dtype = norm_dtype(start.value)
+        before, after = jax.lax.stop_gradient(jax.lax.map(both, steps))
+        valid = jnp.isfinite(before)  # The others have bad data.
+        mean = lambda x: jnp.sum(
+            jnp.where(valid, x, 0) / jnp.maximum(valid.sum(dtype=dtype), 1)
+        )
+        level = mean(before)
+        allowed = abs(level) + _RISE_SPREADS * mean(abs(before - level))
+        return ~(mean(after) <= level + allowed)
 
     def check_aux(self, params: optax.Params) -> None:
-        check_averageable(lambda size: self.sample(params, size)[1], self.chunk_size)
+        step = jnp.zeros((), jnp.int32)
+        inputs = lambda size: self._inputs(step, self.order(step, None), 0, size)
+        aux = lambda size: self.loss(position(params), *inputs(size))[1]
+        check_averageable(aux, self.chunk_size)
 
     def _key(self, stream: int, step: jax.Array) -> jax.Array:
         return jax.random.fold_in(self.keys[stream], step)

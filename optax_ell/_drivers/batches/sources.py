@@ -1,6 +1,7 @@
 """Mini-batches as pure functions of a key and a step, so a run can be resumed."""
 
 import inspect
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,12 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.stages import Wrapped
 
-from optax_ell._drivers.setup.arrays import check_arrays, is_sparse
-from optax_ell._numerics.checks import is_eager, warn
+from optax_ell._drivers.setup.arrays import (
+    check_leaf,
+    is_numpy,
+    is_pandas,
+    is_sparse,
+    map_leaves,
+    named_leaves,
+)
+from optax_ell._numerics.checks import is_eager
 from optax_ell._numerics.lanes import lazy_where
+from optax_ell._numerics.programs import same_program
 
 _DRAWS_PER_CHECK = 100
+# Draws from one key that must agree. Two may do so by chance, if there are few batches.
+_TRIAL_DRAWS = 4
 
 
 def check_data(data: Any, batch_size: int, shuffle: bool) -> Any:
@@ -23,29 +35,16 @@ def check_data(data: Any, batch_size: int, shuffle: bool) -> Any:
         if shuffle:
             raise ValueError("`shuffle=True` needs `data` as arrays, not as a function.")
         return data
-    is_leaf = lambda x: isinstance(x, Iterator) or is_sparse(x)
-    named = jax.tree.leaves_with_path(data, is_leaf)
-    leaves = [x for _, x in named]
-    if any(isinstance(x, Iterator) or callable(x) for x in leaves):
-        raise TypeError(
-            "`data` can't be a Python generator or iterator: a scan would repeat its "
-            "first batch. Pass arrays, or a function that draws a batch from a key."
-        )
-    for path, leaf in named:
-        if is_sparse(leaf) and not (hasattr(leaf, "update_layout") and leaf.n_batch):
-            raise TypeError(
-                f"`data{jax.tree_util.keystr(path)}` is a sparse matrix, whose stored "
-                "entries are not rows. Pass `x.todense()`, or a `BCOO` that is stored by "
-                "rows, as from `BCOO.fromdense(x, n_batch=1)`."
+    labels = [(name, x.index) for name, x in named_leaves(data, "data") if is_pandas(x)]
+    for (one, a), (other, b) in itertools.combinations(labels, 2):
+        if len(a) == len(b) and not a.equals(b) and a.isin(b).all() and b.isin(a).all():
+            raise ValueError(
+                f"`{one}` and `{other}` have the same labels in another order, and rows "
+                "pair up by position. Align them, as with `y.loc[x.index]`, or pass "
+                "`y.to_numpy()` to keep their order."
             )
-        if not (hasattr(leaf, "__array__") or is_sparse(leaf)) or not np.ndim(leaf):
-            raise TypeError(
-                "`data` must be a pytree of arrays with a leading axis of rows, but "
-                f"holds {leaf!r}. Convert lists with `np.asarray`; put constants in `args`."
-            )
-        if getattr(getattr(leaf, "dtype", None), "kind", "f") in "OSUMm":
-            raise TypeError(f"`data` holds a non-numeric array of {leaf.dtype}. Encode it.")
-    sizes = sorted({np.shape(x)[0] for x in leaves})
+    data = map_leaves(_as_rows, data, "data")
+    sizes = sorted({x.shape[0] for _, x in named_leaves(data)})
     if len(sizes) > 1:
         raise ValueError(
             f"`data` is ragged: its leading axes have lengths {sizes}. Give every "
@@ -58,8 +57,41 @@ def check_data(data: Any, batch_size: int, shuffle: bool) -> Any:
             f"`batch_size` is {batch_size}, but an epoch has {sizes[0]} rows. Lower it, "
             "or draw with replacement with `shuffle=False`."
         )
-    data = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.asarray(x), data)
-    return check_arrays("data", data)
+    return data
+
+
+def _as_rows(name: str, x: Any) -> Any:
+    if isinstance(x, Iterator) or callable(x):
+        raise TypeError(
+            "`data` can't be a Python generator or iterator: a scan would repeat its "
+            "first batch. Pass arrays, or a function that draws a batch from a key."
+        )
+    if is_sparse(x):
+        if hasattr(x, "update_layout") and x.n_batch:
+            return x
+        raise TypeError(
+            f"`{name}` is a sparse matrix, whose stored entries are not rows. Pass "
+            "`x.todense()`, or a `BCOO` that is stored by rows, as from "
+            "`BCOO.fromdense(x, n_batch=1)`."
+        )
+    if not hasattr(x, "__array__") or not np.ndim(x):
+        raise TypeError(
+            "`data` must be a pytree of arrays with a leading axis of rows, but "
+            f"holds {x!r}. Convert lists with `np.asarray`; put constants in `args`."
+        )
+    if isinstance(x, jax.Array):
+        return x
+    if is_pandas(x) and x.ndim == 2:  # As a whole, bools beside floats would be objects.
+        return np.stack([_as_rows(f"{name}[{k!r}]", y) for k, y in x.items()], axis=1)
+    # NumPy turns a column with a missing integer into floats, so it is checked first.
+    x = check_leaf(name, x) if is_pandas(x) else x
+    array = np.asarray(check_leaf(name, np.asanyarray(x)))
+    if not is_numpy(array):
+        raise TypeError(
+            f"`{name}` has the dtype {array.dtype}, which is not numeric. Drop it, or "
+            "encode it, as with `pandas.get_dummies`."
+        )
+    return array
 
 
 class Rows:
@@ -67,7 +99,7 @@ class Rows:
 
     def __init__(self, data: chex.ArrayTree, batch_size: int) -> None:
         self._data, self.batch_size = data, batch_size
-        self._num_rows = len(jax.tree.leaves(data, is_sparse)[0])
+        self._num_rows = len(named_leaves(data)[0][1])
 
     def order(self, key: jax.Array, step: jax.Array, previous: Any = None) -> Any:
         """The state that `draw` needs at this step."""
@@ -85,11 +117,15 @@ class Rows:
         """How many rows a convergence check averages over."""
         return self._num_rows
 
-    def draw_check(self, key: jax.Array, first: Any, size: int) -> Any:
-        return self._take(first + jnp.arange(size))
+    def check_order(self, key: jax.Array) -> Any:
+        """A check shuffles the rows, since sorted neighbours are unlike a run's batches."""
+        return jax.random.permutation(key, jnp.arange(self._num_rows, dtype=jnp.int32))
+
+    def draw_check(self, key: jax.Array, order: Any, first: Any, size: int) -> Any:
+        return self._take(jax.lax.dynamic_slice_in_dim(order, first, size))
 
     def _take(self, rows: jax.Array) -> chex.ArrayTree:
-        return jax.tree.map(lambda x: _gather(x, rows), self._data, is_leaf=is_sparse)
+        return map_leaves(lambda _, x: _gather(x, rows), self._data)
 
 
 class Epochs(Rows):
@@ -97,13 +133,12 @@ class Epochs(Rows):
 
     def order(self, key: jax.Array, step: jax.Array, previous: Any = None) -> Any:
         epoch, place = jnp.divmod(step, self._num_rows // self.batch_size)
-        rows = jnp.arange(self._num_rows, dtype=jnp.int32)
-        permute = lambda: jax.random.permutation(jax.random.fold_in(key, epoch), rows)
+        permute = lambda: self.check_order(jax.random.fold_in(key, epoch))
         return permute() if previous is None else lazy_where(place == 0, permute, previous)
 
     def draw(self, key: jax.Array, step: Any, order: Any, first: Any, size: int) -> Any:
         offset = step % (self._num_rows // self.batch_size) * self.batch_size
-        return self._take(jax.lax.dynamic_slice_in_dim(order, offset + first, size))
+        return self.draw_check(key, order, offset + first, size)
 
 
 class Sampler:
@@ -121,7 +156,10 @@ class Sampler:
         return None
 
     def draw(self, key: jax.Array, step: Any, order: Any, first: Any, size: int) -> Any:
-        return self.draw_check(key, first, size)
+        return self.draw_check(key, order, first, size)
+
+    def check_order(self, key: jax.Array) -> Any:
+        return None
 
     def check_size(self, check_every: int | None) -> int:
         size = (check_every or _DRAWS_PER_CHECK) * self.batch_size
@@ -132,7 +170,7 @@ class Sampler:
             )
         return min(size, (2**31 - 1) // self.batch_size * self.batch_size)
 
-    def draw_check(self, key: jax.Array, first: Any, size: int) -> Any:
+    def draw_check(self, key: jax.Array, order: Any, first: Any, size: int) -> Any:
         key = jax.random.fold_in(key, first)
         if self._takes_size:
             return self._sample(key, size)
@@ -146,21 +184,23 @@ class Sampler:
             )
         return batch
 
-    def warn_if_key_is_ignored(self, key: jax.Array, size: int) -> None:
-        """`vmap` allows `out_axes=None` only if the batch doesn't depend on the key."""
-        if is_eager():  # The function is then called at every step.
-            return
-        draw = jax.vmap(lambda key: self.draw_check(key, 0, size), out_axes=None)
-        try:
-            program = jax.make_jaxpr(draw)(key[None])
-        except Exception:  # If `vmap` is not the cause, the run itself will say what is.
-            return
-        if not program.effects:  # An `io_callback` may well fetch new rows.
-            warn(
-                "The batch that `data` draws does not depend on its key. The function is "
-                "traced once, so every step gets the same batch. Draw with `jax.random` "
-                "from the key, and not with NumPy."
-            )
+
+def check_sampler(sample: Any, key: jax.Array, size: int) -> None:
+    """Refuses a sampler whose batch is not a function of its key, as if NumPy draws it."""
+    if is_eager():  # It is then called at every step.
+        return
+    # `jit` would hand back its first trace.
+    bare = getattr(sample, "__wrapped__", sample) if isinstance(sample, Wrapped) else sample
+    draw = lambda key: jax.tree.leaves(Sampler(bare, size).draw_check(key, None, 0, size))
+    first, *others = (jax.make_jaxpr(lambda k: draw(k))(key) for _ in range(_TRIAL_DRAWS))
+    # XLA would move such a callback out of the loop.
+    keyless = any(x.primitive.name == "pure_callback" and not x.invars for x in first.eqns)
+    if keyless or not all(same_program(first, x) for x in others):
+        raise ValueError(
+            "`data` draws another batch from the same key. It is traced once, so every "
+            "step would get the same rows. Draw with `jax.random` from the key, or fetch "
+            "the rows with `jax.experimental.io_callback`."
+        )
 
 
 def _accepts(function: Callable[..., Any], num_args: int) -> bool:

@@ -114,6 +114,9 @@ class Objective:
         # With tol = 0, a zero gradient doesn't end the run, but it is a success.
         return jnp.where(point.grad_norm == 0, int(Status.CONVERGED), status)
 
+    def has_risen(self, start: Iterate, order: Any, end: Iterate) -> Any:
+        return False  # A message reads this from the exact values in the trace.
+
     def _loss(self, x: Any, *inputs: Any) -> tuple[jax.Array, Any]:
         return self.loss(self.packing.unpack(x), *inputs)
 

@@ -1,18 +1,18 @@
 """What the drivers need to know about Optax's optimizers."""
 
 import inspect
-from functools import partial
 from typing import Any
 
 import jax
 import optax
 
 from optax_ell._interface import DriverLoss, SearchState
-from optax_ell._numerics.checks import first_accepted
 from optax_ell._result import Iterate
 
 _BACKTRACKING = optax.ScaleByBacktrackingLinesearchState
 _OPTAX_SEARCHES = optax.ScaleByZoomLinesearchState, _BACKTRACKING
+# What JAX and Python raise when a function can't take what it is given.
+_REFUSALS = TypeError, ValueError, LookupError, AttributeError, NotImplementedError
 
 
 def call_update(
@@ -34,8 +34,15 @@ def call_update(
     ]
     if len(inspect.signature(optimizer.update).parameters) == 3:  # It may take none.
         offers.insert(0, offers.pop())
-    update = partial(optimizer.update, grad, point.opt_state, point.params)
-    return first_accepted(partial(update, **keywords) for keywords in offers)
+    errors: list[Exception] = []
+    for keywords in offers:
+        try:
+            return optimizer.update(grad, point.opt_state, point.params, **keywords)
+        except _REFUSALS as error:
+            errors.append(error)
+    for text in sorted({repr(error) for error in errors} - {repr(errors[0])}):
+        errors[0].add_note(f"Called another way, it raised {text[:300]}")
+    raise errors[0]
 
 
 def has_line_search(state: optax.OptState) -> bool:

@@ -107,7 +107,7 @@ class _Checking(abc.ABC):
         frozen, resumed = jax.lax.stop_gradient(lane), isinstance(start, Result)
         level = Level(frozen.good.value, frozen.good.grad_norm)
         best_value, best_gain = (jnp.full_like(x, np.inf) for x in level)
-        if resumed:
+        if resumed and start.trace is not None:
             level = Level(start.trace.value[0], start.trace.grad_norm[0])
             level = jax.lax.stop_gradient(level)
         schedule = self.first_schedule(frozen, level, resumed)

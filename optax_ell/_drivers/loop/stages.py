@@ -107,7 +107,9 @@ class Stages:
         bad_start = ~all_finite(point[:3]) & (point.num_steps == first_step)
         bad_start &= (status == int(Status.NON_FINITE)) | objective.stochastic
         notes, box = self._policy.notes(checks), objective.box
-        finding = jnp.where(bad_start, int(Finding.BAD_START), notes.finding)
+        rose = objective.has_risen(self._first_lane.good, self._first_lane.order, point)
+        finding = jnp.where(rose, int(Finding.ROSE), notes.finding)
+        finding = jnp.where(bad_start, int(Finding.BAD_START), finding)
         if box is not None:
             finding = jnp.where(box.valid, finding, int(Finding.CROSSED_BOUNDS))
         unrecorded = self._settings.steps_after_last_record

@@ -1,1 +1,1 @@
-"""What a call does before its loop: checks, tables, closing the loss and compiling."""
+"""What a call does before its loop: checks, closing the loss and compiling."""

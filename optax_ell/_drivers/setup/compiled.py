@@ -12,7 +12,7 @@ import copy
 import hashlib
 import re
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from optax_ell._numerics.checks import is_eager, is_traced
 from optax_ell._numerics.closures import split_arrays
 from optax_ell._numerics.lanes import any_lane
+from optax_ell._numerics.programs import constants_of, has_callback, placements
 
 _MAX_PROGRAMS = 16
 _MAX_BYTES = 2**22  # Of the constants in one program, which a kept executable would hold.
@@ -45,16 +46,16 @@ def call_compiled(
     """
     if is_eager():
         return jax.block_until_ready(function(*inputs))
-    jitted, arrays = jit_arrays(function, inputs)
+    jitted, arrays = _jit_arrays(function, inputs)
     # Under the caller's `jit`, which has its own cache, even a sum of constants is traced.
     if is_traced(jax.lax.add(0, 0)):
         return jitted(arrays)
     if is_traced(arrays):
         return _call_transformed(jitted, arrays)
 
-    probe = jitted if summary is None else jit_arrays(summary[0], inputs)[0]
+    probe = jitted if summary is None else _jit_arrays(summary[0], inputs)[0]
     program = jax.make_jaxpr(probe)(arrays)
-    constants = _constants(program)
+    constants = constants_of(program)
     if is_traced(constants):
         return _call_transformed(jitted, arrays)
 
@@ -68,7 +69,7 @@ def call_compiled(
     return jax.block_until_ready(executable(arrays))
 
 
-def jit_arrays(function: Callable[..., Any], inputs: Any) -> tuple[Any, dict[int, Any]]:
+def _jit_arrays(function: Callable[..., Any], inputs: Any) -> tuple[Any, dict[int, Any]]:
     """`function` as a jitted function of the arrays in `inputs`, and those arrays."""
     merge, arrays = split_arrays(inputs)
     return jax.jit(lambda arrays: function(*merge(arrays)), keep_unused=True), arrays
@@ -90,7 +91,7 @@ def _may_be_kept(program: Any, constants: list[Any]) -> bool:
     size = sum(getattr(x, "nbytes", 0) for x in {id(x): x for x in constants}.values())
     # Only `jit` itself raises the error that these settings ask for.
     debugging = any(jax.config.values[f"jax_debug_{x}"] for x in ("nans", "infs"))
-    return not (debugging or program.effects or _has_callback(program) or size > _MAX_BYTES)
+    return not (debugging or program.effects or has_callback(program) or size > _MAX_BYTES)
 
 
 def _key(text: str, out_tree: Any, program: Any, arrays: dict[int, Any]) -> Hashable:
@@ -100,7 +101,7 @@ def _key(text: str, out_tree: Any, program: Any, arrays: dict[int, Any]) -> Hash
         out_tree,
         repr(out_tree),  # As static fields, 1, 1.0 and True compare equal.
         tuple(program.out_avals),  # Weak types and the kinds of keys.
-        _placements(program),
+        placements(program),
         repr(jax.config.values),
         jax.sharding.get_abstract_mesh(),
         *((i, jax.typeof(x), getattr(x, "sharding", None)) for i, x in arrays.items()),
@@ -116,54 +117,6 @@ def _find_or_compile(key: Hashable, lower: Callable[[], Any]) -> Any:
     while len(_programs) > _MAX_PROGRAMS:
         _programs.popitem(last=False)
     return executable
-
-
-def _programs_within(program: Any) -> Iterator[Any]:
-    """A jaxpr and all the jaxprs within it."""
-    yield program
-    for option in _options(program):
-        if hasattr(option, "eqns"):
-            yield from _programs_within(option)
-
-
-def _options(program: Any) -> Iterator[Any]:
-    """The static parameters of a jaxpr's equations, and those nested in them."""
-    for equation in program.eqns:
-        yield from _unnested(equation.params)
-
-
-def _unnested(option: Any) -> Iterator[Any]:
-    """Newer JAX keeps some jaxprs in a primitive's `params`, or in a traced function."""
-    inner = getattr(option, "params", option)
-    if isinstance(inner, dict | tuple | list):
-        for part in inner.values() if isinstance(inner, dict) else inner:
-            yield from _unnested(part)
-    else:
-        yield option.jaxpr if isinstance(option, jax.stages.Traced) else option
-
-
-def _constants(program: Any) -> list[Any]:
-    found = []
-    for part in _programs_within(program):
-        atoms = [x for equation in part.eqns for x in equation.invars]
-        found += [
-            *getattr(part, "consts", ()),
-            *(x.val for x in atoms if hasattr(x, "val")),
-        ]
-    return found
-
-
-def _placements(program: Any) -> tuple[Any, ...]:
-    """The meshes, shardings and devices in a program. The text has only their shapes."""
-    kinds = jax.sharding.Mesh, jax.sharding.Sharding, jax.Device
-    options = (x for part in _programs_within(program) for x in _options(part))
-    return tuple(x for x in options if isinstance(x, kinds))
-
-
-def _has_callback(program: Any) -> bool:
-    """On a TPU, a `pure_callback` shows neither in the effects nor by name in the text."""
-    equations = (x for part in _programs_within(program) for x in part.eqns)
-    return any("callback" in x.primitive.name for x in equations)
 
 
 def _hides_something(text: str, num_arrays: int) -> bool:

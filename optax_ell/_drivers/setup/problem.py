@@ -8,18 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.tree_util import Partial
+from jax.tree_util import Partial, keystr
 
-from optax_ell._drivers.setup.tables import choose_layout
+from optax_ell._drivers.setup.arrays import (
+    check_leaf,
+    is_numpy,
+    is_pandas,
+    map_leaves,
+    named_leaves,
+)
 from optax_ell._numerics.checks import (
-    REFUSALS,
     check_flag,
     inexact_dtype,
     is_numeric,
-    shapes_of,
-    warn,
 )
-from optax_ell._numerics.closures import close, split_arrays
+from optax_ell._numerics.closures import close
 from optax_ell._result import Result
 
 Loss = Callable[..., tuple[jax.Array, Any]]
@@ -34,63 +37,26 @@ class Evaluation(NamedTuple):
 
 
 def as_params(params: Any) -> optax.Params:
-    """Converts every leaf to a strongly typed floating or complex array.
-
-    An integer beside floats may be meant as a constant, except in a list of numbers.
-    """
+    """Converts every leaf to a strongly typed floating or complex array."""
     if isinstance(params, Result):
         raise TypeError("`params` is a `Result`. Pass `result.params`.")
-
-    def convert(leaf: Any) -> jax.Array:
-        if not is_numeric(leaf):
+    named = {f"`params{keystr(path)}`": x for path, x in jax.tree.leaves_with_path(params)}
+    for name, x in named.items():
+        if not is_numeric(x):
             raise TypeError(
-                f"`params` must be a pytree of numbers and arrays, but holds {leaf!r}. "
+                f"`params` must be a pytree of numbers and arrays, but {name} is {x!r}. "
                 "Split the rest off first, as with `equinox.partition` or `nnx.split`."
             )
-        return jnp.asarray(leaf, inexact_dtype(leaf))
-
-    converted, integers = jax.tree.map(convert, params), _integers(params)
+    integers = [name for name, x in named.items() if inexact_dtype(x) != jnp.result_type(x)]
     is_number = lambda x: isinstance(x, int | float)
     is_vector = isinstance(params, list | tuple) and all(map(is_number, params))
-    if 0 < len(integers) < len(jax.tree.leaves(params)) and not is_vector:
-        warn(
-            f"{', '.join(integers)}: an integer in `params` is fitted as a float, like the "
-            "other leaves. If you mean that, make it a float. If it is a constant, move it "
-            "to `args`."
+    if 0 < len(integers) < len(named) and not is_vector:
+        raise TypeError(
+            f"{', '.join(integers)}: an integer beside floats may be a constant, but every "
+            "leaf of `params` is fitted. To fit it, make it a float. Otherwise move it to "
+            "`args`, or split it off, as with `nnx.split(model, nnx.Param, ...)`."
         )
-    return converted
-
-
-@contextlib.contextmanager
-def naming_integers(params: Any, use: Callable[[Any], Any]) -> Iterator[None]:
-    """Explains an error that comes from converting integer leaves to floats."""
-    try:
-        yield
-    except REFUSALS as error:
-        integers = [] if isinstance(params, Result) else _integers(params)
-        floats = lambda: jax.tree.map(lambda x: jnp.asarray(x, inexact_dtype(x)), params)
-        if integers and _works(lambda: use(params)) and not _works(lambda: use(floats())):
-            raise TypeError(
-                f"{', '.join(integers)}: `fun` needs an integer here, but every leaf of "
-                "`params` is fitted as a float. Move constants to `args`."
-            ) from error
-        raise
-
-
-def _integers(params: Any) -> list[str]:
-    return [
-        f"`params{jax.tree_util.keystr(path)}`"
-        for path, x in jax.tree.leaves_with_path(params)
-        if is_numeric(x) and inexact_dtype(x) != jnp.result_type(x)
-    ]
-
-
-def _works(compute: Callable[[], Any]) -> bool:
-    try:
-        shapes_of(compute)
-    except REFUSALS:
-        return False
-    return True
+    return jax.tree.map(lambda x: jnp.asarray(x, inexact_dtype(x)), params)
 
 
 def as_loss(fun: Any, has_aux: bool) -> Loss:
@@ -99,8 +65,14 @@ def as_loss(fun: Any, has_aux: bool) -> Loss:
         raise TypeError(f"`fun` must be the function to minimize, got {fun!r}.")
     has_aux = check_flag("has_aux", has_aux)
 
-    def loss(*args: Any) -> tuple[jax.Array, Any]:
-        output = fun(*args)
+    def loss(params: optax.Params, *args: Any) -> tuple[jax.Array, Any]:
+        before = jax.tree.leaves(params)
+        output = fun(params, *args)
+        if list(map(id, jax.tree.leaves(params))) != list(map(id, before)):
+            raise ValueError(
+                '`fun` changes `params` in place, which a run would lose. See "Model '
+                'state" in docs/stochastic.md. Pass the parameters alone.'
+            )
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError("With `has_aux=True`, `fun` must return a pair (loss, aux).")
         value, aux = output if has_aux else (output, None)
@@ -146,26 +118,45 @@ def differentiate(loss: Loss, params: optax.Params, *args: Any) -> Evaluation:
     return Evaluation(value, optax.tree.conj(grad), aux)
 
 
+@contextlib.contextmanager
+def explaining_pandas(inputs: Any) -> Iterator[None]:
+    """Adds the remedies to an error in tracing `fun`, if `inputs` has a pandas object."""
+    try:
+        yield
+    except Exception as error:
+        if not any(is_pandas(x) for _, x in named_leaves(inputs)):
+            raise
+        raise TypeError(
+            "`fun` failed, perhaps on a pandas object. JAX needs its `to_numpy()`. One in "
+            "`args` reaches `fun` as it is. A DataFrame in `data` is a matrix, so for "
+            f"columns by name pass `dict(frame.items())`. The error was {error!r}"
+        ) from error
+
+
 def as_args(args: Sequence[Any]) -> tuple[Any, ...]:
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"`args` must be a tuple, got a {type(args).__name__}. Write `args=(x,)`."
         )
-    return tuple(args)
+    return map_leaves(check_leaf, tuple(args), "args")
 
 
 def close_loss(loss: Loss, params: optax.Params, args: tuple[Any, ...]) -> Partial:
-    """`loss` as a function of the parameters alone, and as a pytree of all its arrays."""
+    """`loss` as a function of the parameters alone, and as a pytree of all its arrays.
 
-    def closed(args: tuple[Any, ...]) -> Partial:
-        merge, arrays = split_arrays(args)
-        bound = close(lambda arrays, x: loss(x, *merge(arrays)), arrays, params)
-        return Partial(lambda bound, arrays, x: bound(arrays, x), bound, arrays)
+    NumPy arrays stay NumPy's, since `t - t[0]` may need digits that float32 lacks.
+    """
 
-    def use(args: tuple[Any, ...]) -> Any:
-        return shapes_of(lambda: closed(args)(params))
+    def closed(convert: Callable[[np.ndarray], bool]) -> Partial:
+        to_jax = lambda _, x: jnp.asarray(x) if is_numpy(x) and convert(x) else x
+        own = map_leaves(to_jax, args)
+        return close(lambda x: loss(x, *own), params)
 
-    return closed(choose_layout("args", args, use, raw=True))
+    with explaining_pandas(args):
+        try:  # A 0-d array would be compiled in, as a scalar is.
+            return closed(lambda x: not x.ndim)
+        except (jax.errors.TracerArrayConversionError, AttributeError):
+            return closed(lambda x: True)  # NumPy has no traced index, and no `.at`.
 
 
 def position(params: optax.Params) -> optax.Params:

@@ -1,0 +1,69 @@
+"""What a traced program holds that its text doesn't show."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def same_program(a: Any, b: Any) -> bool:
+    text = lambda x: re.sub(r"0x\w+", "", str(x))  # Less the addresses of functions.
+    same = lambda x, y: x is y or bytes_of(x) == bytes_of(y)
+    return text(a) == text(b) and all(map(same, constants_of(a), constants_of(b)))
+
+
+def _programs_within(program: Any) -> Iterator[Any]:
+    """A jaxpr and all the jaxprs within it."""
+    yield program
+    for option in _options(program):
+        if hasattr(option, "eqns"):
+            yield from _programs_within(option)
+
+
+def _options(program: Any) -> Iterator[Any]:
+    """The static parameters of a jaxpr's equations, and those nested in them."""
+    for equation in program.eqns:
+        yield from _unnested(equation.params)
+
+
+def _unnested(option: Any) -> Iterator[Any]:
+    """Newer JAX keeps some jaxprs in a primitive's `params`, or in a traced function."""
+    inner = getattr(option, "params", option)
+    if isinstance(inner, dict | tuple | list):
+        for part in inner.values() if isinstance(inner, dict) else inner:
+            yield from _unnested(part)
+    else:
+        yield option.jaxpr if isinstance(option, jax.stages.Traced) else option
+
+
+def constants_of(program: Any) -> list[Any]:
+    found = []
+    for part in _programs_within(program):
+        atoms = [x for equation in part.eqns for x in equation.invars]
+        found += [
+            *getattr(part, "consts", ()),
+            *(x.val for x in atoms if hasattr(x, "val")),
+        ]
+    return found
+
+
+def bytes_of(x: Any) -> bytes:
+    is_key = jnp.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key)
+    with jax.ensure_compile_time_eval():
+        return np.asarray(jax.random.key_data(x) if is_key else x).tobytes()
+
+
+def placements(program: Any) -> tuple[Any, ...]:
+    """The meshes, shardings and devices in a program. The text has only their shapes."""
+    kinds = jax.sharding.Mesh, jax.sharding.Sharding, jax.Device
+    options = (x for part in _programs_within(program) for x in _options(part))
+    return tuple(x for x in options if isinstance(x, kinds))
+
+
+def has_callback(program: Any) -> bool:
+    """On a TPU, a `pure_callback` shows neither in the effects nor by name in the text."""
+    equations = (x for part in _programs_within(program) for x in part.eqns)
+    return any("callback" in x.primitive.name for x in equations)
