@@ -8,12 +8,15 @@ from optax_ell._adaptive.gd import AdaptiveEllState, adaptive_ell_gd
 from optax_ell._adaptive.lbfgs import EllLbfgsState, ell_lbfgs
 from optax_ell._drivers.minimize import minimize
 from optax_ell._drivers.stochastic import minimize_stochastic
-from optax_ell._ell.families import Affine, Constant, Exponential, Family, Power
+from optax_ell._ell.families import Affine, Constant, Exponential, Power
+from optax_ell._ell.family import Family
 from optax_ell._ell.step import step_size
 from optax_ell._measure.curvature import measure_curvature
 from optax_ell._measure.estimate import estimate_ell
 from optax_ell._measure.fit import fit_ell
 from optax_ell._result import Iterate, Result, Status
+from optax_ell._sweep.run import sweep
+from optax_ell._sweep.study import Sweep
 from optax_ell._transform.agd import EllAgdState, ell_agd
 from optax_ell._transform.gd import (
     ScaleByEllSmoothnessState,
@@ -41,6 +44,7 @@ __all__ = [
     "Result",
     "ScaleByEllSmoothnessState",
     "Status",
+    "Sweep",
     "adaptive_ell_gd",
     "ell_adam",
     "ell_agd",
@@ -55,5 +59,6 @@ __all__ = [
     "plot",
     "scale_by_ell_smoothness",
     "step_size",
+    "sweep",
     "theory",
 ]

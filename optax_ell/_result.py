@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from optax_ell._dataset import to_dataset
+from optax_ell._dataset import Variables
 from optax_ell._findings import Notes
 from optax_ell._messages import Status, summarize
 from optax_ell._numerics.checks import is_readable, is_traced
@@ -132,11 +132,10 @@ class Result:
     def to_xarray(self, /, **axes: Any) -> Any:
         """Returns an `xarray.Dataset`, given the values along each lane axis in order.
 
-        It holds `status` by name, `success`, `value`, `grad_norm` and `num_steps`. The
-        trace is `trace_value` and `trace_grad_norm`, along `step`. Each record lies along
-        `record_step`, under its own key or as `record`. A `NON_FINITE` lane has ∞ for its
-        `value` and `grad_norm`, and NaN in its trace and records after its last good step.
-        This needs the `xarray` extra.
+        It holds `status` by name, `success`, `flat`, `value`, `grad_norm` and `num_steps`.
+        The trace is `trace_value` and `trace_grad_norm`, along `step`. Each record lies
+        along `record_step`, under its own key or as `record`. A `NON_FINITE` lane is ∞
+        after its last good step, so it ranks last. This needs the `xarray` extra.
 
         >>> import jax, optax, optax_ell as oe
         >>> run = lambda rate: oe.minimize(abs, 1.0, optax.sgd(rate), max_steps=1, tol=0)
@@ -144,7 +143,9 @@ class Result:
         >>> print(data.trace_value.sel(rate=0.5).values)
         [1.  0.5]
         """
-        return to_dataset(self, axes)
+        variables = Variables(self, axes)
+        variables.add_result(self)
+        return variables.to_dataset()
 
     @property
     def _record_every(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import optax_ell as oe
+from optax_ell._findings import Finding
 from tests.helpers import half_square, lane, x_minus_log
 
 L0, L1 = [0.1, 2.0, 1e3], [0.0, 0.01]
@@ -54,12 +55,19 @@ def ended(result, lanes, status, num_steps=7):
     return dataclasses.replace(result, **changed)
 
 
+def risen(result, lanes):
+    """A stochastic `result`, as if the loss had risen in some of its lanes."""
+    notes = result._bad_start.copy()
+    notes[lanes] = Finding.ROSE
+    return dataclasses.replace(result, _bad_start=notes)
+
+
 def marks(ax):
     """The places of each kind of mark."""
     found = {line.get_label(): line.get_xydata().tolist() for line in ax.lines}
     for points in ax.collections:
         found.setdefault(points.get_label(), []).extend(points.get_offsets().tolist())
-    return {text.get_text(): found[text.get_text()] for text in ax.get_legend().get_texts()}
+    return {name: found[name] for name in legend(ax) if name in found}
 
 
 def shades(ax):
@@ -75,7 +83,7 @@ def test_a_curve_ends_where_its_run_did(sweep):
 
 def test_many_results_get_one_label_each_and_failures_a_cross(sweep):
     ax = oe.plot.convergence({"sweep": sweep, "one": lane(sweep, 1, 0)})
-    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["sweep", "one"]
+    assert legend(ax) == ["sweep", "one"]
     assert sorted(line.get_marker() for line in ax.lines) == ["None"] * 5 + ["x"] * 2
     assert len(oe.plot.convergence([lane(sweep, 1), lane(sweep, 2)]).lines) == 4
 
@@ -84,7 +92,8 @@ def test_the_heat_map_marks_failed_and_unfinished_lanes(sweep):
     ax = oe.plot.sweep(sweep, l0=L0, l1=L1)
     ax.figure.canvas.draw()
     crosses, dots = (points.get_offsets().tolist() for points in ax.collections)
-    assert (crosses, dots) == ([[0, 0], [0, 1]], [[2, 0], [2, 1]])
+    assert (crosses, dots) == ([], [[2, 0], [2, 1]])
+    assert ax.images[0].cmap.get_bad().tolist() == [0.88] * 3 + [1]
     assert ax.images[0].get_array()[0].tolist() == [None, sweep.num_steps[1, 0], 50]
     assert [label.get_text() for label in ax.get_yticklabels()] == ["0", "0.01"]
 
@@ -98,7 +107,7 @@ def test_seeds_are_reduced_by_the_median_and_a_failed_one_is_the_worst(seeds):
     expected = np.median(color, -1) - 1
     np.testing.assert_allclose(shades(ax), expected)
     best = [*np.unravel_index(expected.argmin(), (3, 2))]
-    assert marks(ax) == {"failed": [[0, 0], [2, 1]], "best": [best]}
+    assert marks(ax) == {"no number": [], "best": [best]}
     assert ax.images[0].colorbar.ax.get_ylabel() == "f − f*, median of 4"
 
 
@@ -106,7 +115,9 @@ def test_a_cell_that_the_user_crosses_out_keeps_its_colour_and_is_not_the_best(s
     color = np.arange(1.0, 25.0).reshape(3, 2, 4)
     ax = oe.plot.sweep(seeds, color=color, failed=color < 6, l0=L0, l1=L1)
     assert shades(ax)[0].tolist() == [2.5, 7.5]
-    assert marks(ax) == {"failed": [[0, 0]], "best": [[0, 1]]}
+    assert marks(ax) == {"failed": [[0, 0]], "best": [[1, 0]]}  # One lane rules out [0, 1].
+    ax = oe.plot.sweep(seeds, color=color, failed=[True, False, False], l0=L0, l1=L1)
+    assert marks(ax)["failed"] == [[0, 0], [0, 1]]
 
 
 def test_a_stochastic_sweep_shows_values_unless_some_lane_converged(seeds):
@@ -128,12 +139,11 @@ def test_a_lane_of_no_steps_does_not_make_the_scale_linear(sweep):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_diverged_cells_do_not_set_the_scale(seeds, sign):
     color = sign * np.arange(1.0, 7.0).reshape(3, 2, 1).repeat(4, -1)
-    # One is known by its colour, and then half of all by their loss, which rose.
-    for cells, value in ((np.s_[0, 0], 0.0), (np.s_[:, 0], 1e9)):
-        values = np.zeros((3, 2, 4))
-        values[cells], color[cells] = value, 1e17
-        result = dataclasses.replace(seeds, value=values)
-        (image,) = oe.plot.sweep(result, color=color, l0=L0, l1=L1).images
+    for cells in (np.s_[0, 0], np.s_[:, 0]):
+        color[cells] = 1e17
+        (image,) = oe.plot.sweep(seeds, color=color, l0=L0, l1=L1).images
+        assert image.get_clim()[1] == 1e17  # A high number alone hides nothing.
+        (image,) = oe.plot.sweep(risen(seeds, cells), color=color, l0=L0, l1=L1).images
         assert image.get_clim() == (color.min(), color[color < 1e17].max())
         assert image.colorbar.extend == "max"
 
@@ -147,7 +157,7 @@ def test_one_parameter_gives_a_curve(seeds):
 
 
 def test_a_curve_leaves_out_no_cell(seeds):
-    result = ended(seeds[[0, 1, 1, 1, 2]], 4, oe.Status.NON_FINITE)
+    result = ended(risen(seeds[[0, 1, 1, 1, 2]], 0), 4, oe.Status.NON_FINITE)
     color = np.broadcast_to(np.reshape([1e17, 2, 1, 3, 4], (5, 1, 1)), (5, 2, 4))
     ax = oe.plot.sweep(result, color=color, l1=[0, 0.01, 0.1, 1, np.inf])
     ticks = [label.get_text() for label in ax.get_xticklabels()]
@@ -161,16 +171,48 @@ def test_a_curve_leaves_out_no_cell(seeds):
 def test_a_sweep_in_which_every_lane_failed_has_no_best(seeds, parameters):
     ax = oe.plot.sweep(ended(seeds, ..., oe.Status.NON_FINITE), **parameters)
     ax.figure.canvas.draw()
-    assert list(marks(ax)) == ["failed"]
+    assert list(marks(ax)) == ["failed" if len(parameters) == 1 else "no number"]
 
 
-def test_a_parameter_may_still_be_called_minimum(sweep):
-    square = sweep[1:]
-    ax = oe.plot.sweep(square, minimum=[5, 6], other=[7, 8])
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("minimum", "other")
-    ax = oe.plot.sweep(square, other=[7, 8], minimum=[5, 6])
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("other", "minimum")
-    np.testing.assert_array_equal(shades(ax), square.num_steps)
+def test_neither_a_masked_cell_nor_a_lane_whose_loss_rose_gets_the_star():
+    run = lambda rate: oe.minimize(
+        half_square, 1.0, optax.sgd(rate), tol=1e-4, stop=lambda it: it.value > 1e3
+    )
+    study = oe.sweep(run, {"rate": [0.2, 0.6, 6]})
+    assert study.result.num_steps.argmin() == 2 and study.best() == {"rate": 0.6}
+    assert marks(oe.plot.sweep(study))["best"][0][0] == 0.6
+    ax = oe.plot.sweep(study, color=np.ma.masked_less([2.0, 1, 0], 2))
+    assert marks(ax)["lowest"] == [[0.2, 2]]
+
+
+def test_whatever_converged_is_drawn():
+    gamma = lambda it: it.opt_state.ell_step_size
+    run = lambda l0: oe.minimize(
+        half_square, 1.0, oe.ell_gd(oe.Constant(l0)), tol=1e-4, record=gamma
+    )
+    study = oe.sweep(run, {"l0": [1, 1.1, 50]})
+    assert oe.plot.convergence(study.result, records=True).get_ylim()[1] >= 1
+    ax = oe.plot.sweep(study, color=lambda result: 2 * result.num_steps)
+    assert ax.lines[0].get_ydata().tolist() == (2 * study.result.num_steps).tolist()
+
+
+def test_a_sweep_is_drawn_along_the_named_axes_in_any_order(seeds):
+    study = oe.Sweep(seeds, {"l0": np.array(L0), "l1": np.array(L1), "seed": np.arange(4)})
+    color = np.random.default_rng(0).uniform(size=(3, 2, 4))
+    ax = oe.plot.sweep(study, "seed", "l0", color=color)
+    np.testing.assert_allclose(shades(ax), np.median(color, 1).T)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("seed", "l0")
+    assert ax.images[0].colorbar.ax.get_ylabel() == "value, median over l1"
+    ((seed, i),) = marks(ax)["best"]
+    assert study.best("seed", "l0", score=color) == {"seed": seed, "l0": L0[int(i)]}
+
+    other = oe.Sweep(seeds[:2], study.axes | {"l0": np.array([5, 7])})
+    ax = oe.plot.sweep({"a": study, "b": other}, "l0")
+    assert ax.get_ylabel().endswith("median over l1, seed")
+    assert [x.get_xdata().tolist() for x in ax.lines[::2]] == [L0, [5, 7]]
+    for names, options in ((), {}), (("rho",), {}), (("l0", "l0"), {}), ((), {"l0": L0}):
+        with pytest.raises(ValueError, match=r"\['l0', 'l1', 'seed'\]"):
+            oe.plot.sweep(study, *names, **options)
 
 
 def counting(start, max_steps, every, tol=0):
@@ -254,7 +296,7 @@ def test_bad_input_to_the_pictures_of_a_sweep_is_named(sweep, seeds):
         (lambda: grid(color="num_steps", minimum=0.0), "`minimum`"),
         (lambda: grid(minimum=np.nan), "`minimum`"),
         (lambda: grid(minimum=np.ones((3, 2))), "`minimum`.*one f"),
-        (lambda: grid(failed=np.ones((3, 2))), "`failed`"),
+        (lambda: grid(failed=np.ones((2, 4))), "`failed`"),
         (lambda: grid(seed=range(4)), "one or two lane axes"),
         (lambda: oe.plot.sweep(seeds), "one or two lane axes"),
         (lambda: oe.plot.sweep(seeds[:0], l0=[]), "no lanes"),
@@ -277,7 +319,8 @@ def curves(ax):
 
 
 def legend(ax):
-    return [text.get_text() for text in ax.get_legend().get_texts()]
+    (only,) = filter(None, [*ax.figure.legends, *(x.get_legend() for x in ax.figure.axes)])
+    return [text.get_text() for text in only.get_texts()]
 
 
 def scored(result, value):
@@ -344,19 +387,37 @@ def test_ticks_tell_the_values_apart(seeds, values, ticks):
     oe.plot.sweep(seeds, a=values).figure.canvas.draw()
 
 
-@pytest.mark.parametrize("layout", [None, "constrained"])
-def test_a_legend_covers_no_title_no_label_and_no_data(sweep, layout):
+def test_a_legend_stays_within_a_users_axes_and_moves_nothing(sweep):
     for draw in (
         lambda ax: oe.plot.sweep(sweep, l0=L0, l1=L1, ax=ax),
-        lambda ax: oe.plot.convergence({f"_method {i}": sweep for i in range(7)}, ax=ax),
+        lambda ax: oe.plot.convergence({f"_method {i}": sweep for i in range(3)}, ax=ax),
     ):
-        figure, ax = plt.subplots(layout=layout)
-        draw(ax).set_title("A title")
+        figure, (ax, _) = plt.subplots(2)
+        heights = ax.get_position().intervaly.tolist()
+        draw(ax)
         figure.canvas.draw()
-        box = ax.get_legend().get_window_extent()
-        assert box.y0 >= -1 and 0 <= box.x0 < box.x1 <= figure.bbox.x1
-        assert box.y1 <= ax.xaxis.label.get_window_extent().y0
-    assert legend(ax) == [f"_method {i}" for i in range(7)]
+        assert all(
+            ax.bbox.contains(*x) for x in ax.get_legend().get_window_extent().corners()
+        )
+        assert ax.get_position().intervaly.tolist() == heights
+    assert legend(ax) == [f"_method {i}" for i in range(3)]
+
+
+@pytest.mark.parametrize("count", [1, 100])
+def test_our_own_figure_has_one_legend_outside(sweep, count):
+    ax = oe.plot.convergence({f"a long name, {i}": sweep[1, 0] for i in range(count)})
+    ax.figure.canvas.draw()
+    box = ax.figure.legends[0].get_window_extent()
+    assert box.y0 >= 0 and 0 <= box.x0 < box.x1 <= ax.figure.bbox.x1
+    assert box.y1 <= ax.xaxis.label.get_window_extent().y0 and ax.bbox.height > 300
+
+
+def test_a_label_that_is_no_mathtext_is_drawn_as_text(sweep):
+    names = ["$x^2$", r"$\nonsense$", "a_b_c$_$"]
+    oe.plot.convergence(dict.fromkeys(names, sweep)).figure.canvas.draw()
+    axes = oe.plot.sweep(dict.fromkeys(names, sweep), **{names[1]: names, "l1": L1})
+    axes[0].figure.canvas.draw()
+    assert [ax.get_title() for ax in axes] == ["$x^2$", r"\$\nonsense\$", r"a_b_c\$_\$"]
 
 
 @pytest.mark.parametrize("band", [False, True])
@@ -364,7 +425,7 @@ def test_a_diverging_curve_leaves_the_axis_to_the_others(seeds, band):
     good = seeds[1, 0]
     norms = np.broadcast_to(np.geomspace(3, 1e30, 21), (4, 21))
     bad = dataclasses.replace(good, trace=good.trace._replace(grad_norm=norms))
-    bad = ended(bad, ..., oe.Status.NON_FINITE, 20)
+    bad = ended(risen(bad, ...), ..., oe.Status.NON_FINITE, 20)
     ax = oe.plot.convergence({"good": good, "bad": bad}, band=band)
     assert 3 <= ax.get_ylim()[1] < 30
     assert ax.lines[-1].get_xydata().tolist() == [[20, 1]]  # A cross on the upper edge.

@@ -133,14 +133,15 @@ def test_without_axis_name_the_norm_is_per_shard():
 
 
 @pytest.mark.slow
-def test_two_processes():
+def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     root = Path(__file__).parents[1]
     command = [sys.executable, "-m", "tests.worker", address]
     workers = [
-        subprocess.Popen([*command, i], stdout=subprocess.PIPE, cwd=root) for i in "01"
+        subprocess.Popen([*command, i, tmp_path], stdout=subprocess.PIPE, cwd=root)
+        for i in "01"
     ]
     try:
         outputs = [worker.communicate(timeout=120)[0] for worker in workers]

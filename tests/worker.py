@@ -1,6 +1,7 @@
-"""One of the two processes of `test_two_processes`. Arguments: address, index."""
+"""One of the two processes of `test_two_processes`. Arguments: address, index, folder."""
 
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -24,5 +25,17 @@ if __name__ == "__main__":
     result = oe.minimize(
         lambda x: jnp.cosh(x).sum(), x, oe.ell_gd(oe.Affine(1, 1)), max_steps=5
     )
+    run = lambda a, key: (a * jnp.arange(2), jax.random.key_data(key), key)
+    axes = {"a": range(7), "key": jax.random.split(jax.random.key(0), 3)}
+    # Each process has its own disk, and the second call finds a chunk missing on one.
+    directory = Path(sys.argv[3], str(index))
+    for _ in range(2):
+        study = oe.sweep(run, axes, chunk_size=5, mesh=mesh, directory=directory)
+        assert study.result[0][:, 2].tolist() == [[0, a] for a in range(7)]
+        assert (study.result[1][6] == jax.random.key_data(axes["key"])).all()
+        if index:
+            (directory / "chunk-1.pickle").unlink()
+    traced = jax.jit(lambda: oe.sweep(run, axes, chunk_size=5, mesh=mesh).result[0].sum())
+    assert traced() == 63
     print(float(result.value))
     jax.distributed.shutdown()

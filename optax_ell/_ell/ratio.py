@@ -1,5 +1,7 @@
 """The ratio r that scales the stochastic step."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,6 @@ from optax_ell._ell.families import (
 from optax_ell._numerics.checks import as_float, check_real, is_traced, nan_unless
 
 _CELLS_PER_OCTAVE = 256
-_OCTAVES = 64
 
 
 def ratio(ell: Ell, *, grad_bound: ArrayLike | None = None) -> jax.Array:
@@ -25,7 +26,8 @@ def ratio(ell: Ell, *, grad_bound: ArrayLike | None = None) -> jax.Array:
     For `Constant`, `Affine` and `Power` it is 2^rho, or 1 if l1 = 0. For `Exponential`
     it is infinite and for any other ℓ unknown, so there the supremum runs over
     s ≤ `grad_bound`, which is all that the proof uses. For another ℓ the result is
-    an upper bound, from ℓ(2b)/ℓ(a) on each cell [a, b] of a fine grid.
+    an upper bound, from ℓ(2b)/ℓ(a) on each cell [a, b] of a fine grid, which reaches
+    down to the least normal number.
 
     >>> import optax_ell as oe
     >>> print(oe.theory.ratio(oe.Power(1.0, 1.0, 2.0)))
@@ -53,7 +55,18 @@ def ratio(ell: Ell, *, grad_bound: ArrayLike | None = None) -> jax.Array:
         l0, l1 = (jnp.asarray(x, bound.dtype) for x in coefficients(ell)[:2])
         log_odds = jnp.log(l1) - jnp.log(l0) + 2 * jnp.log(bound) + bound
         return 1 + jnp.exp(jax.nn.log_sigmoid(log_odds) + bound) * (4 - jnp.exp(-bound))
-    octaves = np.arange(-_OCTAVES * _CELLS_PER_OCTAVE, 1) / _CELLS_PER_OCTAVE
-    edges = bound * np.append(0, 2**octaves).astype(bound.dtype)
-    low, high = evaluate(ell, edges[:-1]), evaluate(ell, 2 * edges[1:])
-    return nan_unless(jnp.all(low > 0), jnp.max(high / low))
+    info = np.finfo(bound.dtype)
+    steps = np.geomspace(0.5, 1, _CELLS_PER_OCTAVE + 1, dtype=bound.dtype)
+    on_octave = lambda top: evaluate(ell, jnp.maximum(top * steps, info.tiny))
+
+    def descend(carry: Any, _: None) -> Any:
+        """One octave at a time, so that a sweep takes little memory."""
+        top, above, worst = carry
+        values = on_octave(top)
+        ratios = nan_unless(values[:-1] > 0, above[1:] / values[:-1])
+        return (top / 2, values, jnp.maximum(worst, ratios.max())), None
+
+    above = on_octave(2 * bound)
+    least = nan_unless(evaluate(ell, 0 * bound) > 0, jnp.ones_like(above[0]))
+    carry, octaves = (bound, above, least), info.maxexp - info.minexp
+    return jax.lax.scan(jax.checkpoint(descend), carry, length=octaves)[0][2]

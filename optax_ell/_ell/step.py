@@ -15,14 +15,13 @@ from optax_ell._ell.families import (
     Constant,
     Ell,
     Exponential,
-    Family,
     Power,
     check_ell,
     coefficients,
     evaluate,
     formula,
-    sweep_shape,
 )
+from optax_ell._ell.family import Family, sweep_shape
 from optax_ell._ell.quadrature import (
     GENTLE_RHO,
     Rule,
@@ -34,6 +33,8 @@ from optax_ell._numerics.checks import (
     check_count,
     check_flag,
     check_norms,
+    check_range,
+    is_traced,
     nan_unless,
 )
 from optax_ell._numerics.lanes import lazy_where_on_cpu
@@ -45,7 +46,7 @@ _MAX_NODES = 4096  # Finding the nodes takes cubic time.
 
 
 class Scaled(NamedTuple):
-    """The number mantissa·scale², where scale ≤ 1 is a power of two."""
+    """The number mantissa·scale², where scale is a power of two."""
 
     mantissa: jax.Array
     scale: jax.Array
@@ -117,7 +118,7 @@ def step_size(
 def integrate(ell: Ell, norm: Norm, options: Options) -> Scaled:
     """∫₀¹ dv / ℓ(s + sv) at s = `norm`; NaN if ℓ or s is invalid."""
     if kind := formula(ell):
-        fields = [jnp.asarray(x, norm.mantissa.dtype) for x in coefficients(ell)]
+        fields = (_held(x, norm.mantissa.dtype) for x in coefficients(ell))
         return _integrate_family(kind, options, norm, *fields)
 
     shape = jnp.broadcast_shapes(norm.value.shape, sweep_shape(ell))
@@ -129,6 +130,17 @@ def integrate(ell: Ell, norm: Norm, options: Options) -> Scaled:
     terms = weights / (values * scale[None] * scale[None])
     total = _pairwise_sum(jnp.moveaxis(terms, 0, -1))
     return Scaled(nan_unless(jnp.all(values > 0, axis=0) & (s >= 0), total), scale)
+
+
+def _held(coefficient: Any, dtype: Any) -> jax.Array:
+    """In `dtype`. One that would count as 0 or ∞ is refused or, if traced, made invalid."""
+    check_range("ell", coefficient, dtype)
+    held = jnp.asarray(coefficient, dtype)
+    if not is_traced(coefficient):
+        return held
+    # A CPU compares a subnormal number as 0, so only its bits show it.
+    nonzero = _bits(coefficient) > 0
+    return jnp.where((nonzero & (held < np.finfo(dtype).tiny)) | (held == np.inf), -1, held)
 
 
 def _pairwise_sum(x: jax.Array) -> jax.Array:
@@ -162,14 +174,16 @@ def _integrate_family(
     ceiling = dtype.type(np.log(np.finfo(dtype).max) - 8)
     s = jnp.minimum(norm.value, 4 * ceiling)
 
-    def summand(v: jax.Array, log1p_v: jax.Array, weight: jax.Array) -> jax.Array:
-        growth = 1 + v
-        if family is not Affine:
-            log_growth = rho * log1p_v + (s * v if family is Exponential else 0)
-            growth = jnp.exp(jnp.minimum(log_growth, ceiling))
-        return weight / (base + term * growth)
-
     def quadrature(gentle: bool) -> jax.Array:
+        factor, shift = (term, 0) if gentle else _faint(family, norm, l1, rho, scale, term)
+
+        def summand(v: jax.Array, log1p_v: jax.Array, weight: jax.Array) -> jax.Array:
+            growth = 1 + v
+            if family is not Affine:
+                log_growth = shift + rho * log1p_v + (s * v if family is Exponential else 0)
+                growth = jnp.exp(jnp.minimum(log_growth, ceiling))
+            return weight / (base + factor * growth)
+
         v, weights = options.rule(dtype, gentle=gentle)
         return _sum_over_nodes(summand, (v, np.log1p(v), weights), jnp.zeros_like(term))
 
@@ -182,6 +196,17 @@ def _integrate_family(
     else:
         mantissa = quadrature(gentle=family is Affine)
     return Scaled(nan_unless(valid, mantissa), scale)
+
+
+def _faint(
+    family: type[Family], norm: Norm, l1: Any, rho: Any, scale: Any, term: Any
+) -> tuple[jax.Array, jax.Array]:
+    """`term` as factor·exp(shift). A steep ℓ can grow large from one that is lost."""
+    faint = (term < np.sqrt(np.finfo(term.dtype).tiny)) & (l1 > 0) & (norm.mantissa > 0)
+    log = lambda x: jnp.log(jnp.where(faint, x, 1))
+    shift = log(l1) + 2 * log(scale) + rho * (log(norm.mantissa) + log(norm.scale))
+    shift += jnp.where(faint, norm.value, 0) if family is Exponential else 0
+    return jnp.where(faint, 1, term), shift
 
 
 def _sum_over_nodes(
@@ -218,19 +243,25 @@ def _rescale(
     """A power of two near (l0 + l1·p⁴)^(−1/2), and each term times its square."""
     growth = jnp.where(l1 > 0, _exponent(l1) + 4 * _exponent(p), 0)
     scale = _inverse_root(jnp.maximum(_exponent(l0), growth), p.dtype)
-    half = jnp.minimum(p * scale * p, np.sqrt(np.finfo(p.dtype).max))
+    largest = np.finfo(p.dtype).max
+    half = jnp.minimum(p * scale * p, jnp.where(l1 > 0, largest, np.sqrt(largest)))
     return scale, l0 * scale * scale, l1 * half * half
 
 
+def _bits(x: jax.Array) -> jax.Array:
+    return jax.lax.bitcast_convert_type(
+        jax.lax.stop_gradient(x), f"int{8 * x.dtype.itemsize}"
+    )
+
+
 def _exponent(x: jax.Array) -> jax.Array:
-    """⌊log₂ x⌋ for x > 0, read from its bits."""
+    """⌊log₂ x⌋ for x > 0."""
     info = np.finfo(x.dtype)
-    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), f"int{info.bits}")
-    return (bits >> info.nmant) - (info.maxexp - 1)
+    return (_bits(x) >> info.nmant) - (info.maxexp - 1)
 
 
 def _inverse_root(exponent: jax.Array, dtype: np.dtype) -> jax.Array:
-    """Exactly 2^(−⌊exponent / 2⌋), kept normal and at most 1."""
+    """Exactly 2^(−⌊exponent / 2⌋), kept normal."""
     info = np.finfo(dtype)
-    biased = jnp.clip(exponent >> 1, 0, -info.minexp) + (info.maxexp - 1)
+    biased = jnp.clip(exponent >> 1, info.minexp // 2, -info.minexp) + (info.maxexp - 1)
     return 1 / jax.lax.bitcast_convert_type(biased << info.nmant, dtype)

@@ -18,7 +18,15 @@ from optax_ell._drivers.setup.problem import (
 from optax_ell._numerics.checks import check_count, check_key, nan_unless
 from optax_ell._numerics.lanes import lane_safe
 from optax_ell._numerics.norm import norm_dtype, tree_norm
-from optax_ell._numerics.trees import cast_like, combine, divide, dot, magnitude, widen_tree
+from optax_ell._numerics.trees import (
+    cast_like,
+    combine,
+    divide,
+    dot,
+    largest,
+    magnitude,
+    widen_tree,
+)
 
 
 def measure_curvature(
@@ -55,7 +63,15 @@ def measure_curvature(
         grad_and_value = lambda x: differentiate(loss, x)[1::-1]
         grad, hessian, value = jax.linearize(grad_and_value, params, has_aux=True)
         start = widen_tree(optax.tree.random_like(key, params), norm_dtype(params))
-        product = lambda v: cast_like(hessian(cast_like(v, params)), v)
+
+        def product(v: Any) -> Any:
+            size = largest(
+                jax.tree.map(abs, v)
+            )  # A unit vector would underflow in float16.
+            return combine(
+                (size, cast_like(hessian(cast_like(divide(v, size), params)), v))
+            )
+
         norms = tree_norm(grad).value, _spectral_norm(product, start, num_products)
         return tuple(nan_unless(jnp.isfinite(value), x) for x in norms)
 

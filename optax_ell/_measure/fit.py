@@ -18,10 +18,10 @@ _MAX_RHO = 4.0
 _MIN_SPAN = 4.0
 # A power must be this much tighter than a constant, on average, to be preferred.
 _MIN_GAIN = 1.05
-# A run is taken to end at this gradient norm, or at this share of a largest one below 1.
-_RUN_TOL = 1e-3
-# The count of a run's steps is rough, so only a saving by this factor is believed.
-_MIN_SAVING = 2.0
+# The lowest curve is of no use if a run with it would take more steps than this.
+_MAX_STEPS = 10_000
+# A run is then taken to end at this share of the largest gradient norm: a float32 rounding.
+_RUN_SHARE = 1e-7
 
 
 def fit_ell(
@@ -39,10 +39,11 @@ def fit_ell(
     The result holds only where curvature was measured.
 
     Where the Hessian vanishes at the minimum, the lowest curve may suit tiny gradients
-    alone. If another curve would halve the steps to a gradient norm of 1e-3, the one
-    with the fewest steps is taken.
+    alone. If it would take over 10,000 steps to cross the points, the curve with the
+    fewest steps to 1e-7 of the largest gradient norm is taken. In either case,
+    multiplying the loss by k multiplies l0 by k, and l1 by k^(1 − rho).
 
-    Pairs that are not finite are left out. If gradient norms span less than a factor
+    Masked or non-finite pairs are left out. If gradient norms span less than a factor
     of 4, they can't fix rho: the fit is a constant, with a warning outside `jit`.
 
     Args:
@@ -61,8 +62,9 @@ def fit_ell(
     5.0 2.0 1.5
     """
     check_fit_options(margin, rho)
-    s = check_norms("grad_norms", grad_norms)
-    h = check_norms("hessian_norms", hessian_norms)
+    fill = lambda x: np.ma.filled(x.astype(float), np.nan) if np.ma.isMaskedArray(x) else x
+    s = check_norms("grad_norms", fill(grad_norms))
+    h = check_norms("hessian_norms", fill(hessian_norms))
     if s.shape != h.shape or not s.size:
         raise ValueError(
             "`grad_norms` and `hessian_norms` must hold one entry per point, for at "
@@ -105,11 +107,11 @@ def _fit(s: jax.Array, h: jax.Array, margin: Any, fixed_rho: Any) -> Any:
     y = jnp.where(valid, jnp.log(jnp.where(valid, h, 1)), -np.inf)
     span = -jnp.min(x)
     # Every stretch of the axis counts the same, however many points crowd there.
-    axis = -span * jnp.linspace(0, 1, 64, dtype=dtype)
+    shares = jnp.linspace(0, 1, 64, dtype=dtype)
 
     def judge(rho: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         log_a = jnp.max(y - jnp.where(positive, jax.nn.softplus(z + rho * x), 0))
-        height = log_a + jnp.mean(jax.nn.softplus(z + rho * axis))
+        height = log_a + jnp.mean(jax.nn.softplus(z - rho * span * shares))
         in_range = jnp.abs(log_a + z - rho * top) < -0.9 * np.log(info.tiny)
         return jnp.where(in_range, height, np.inf), log_a
 
@@ -126,16 +128,21 @@ def _fit(s: jax.Array, h: jax.Array, margin: Any, fixed_rho: Any) -> Any:
     else:
         rho = jnp.asarray(fixed_rho, dtype)
     z, height = best_z(rho)
-    run, log_h = _along_run(x, y, positive, top)
 
-    def log_steps(z: jax.Array) -> jax.Array:
+    def log_steps(z: jax.Array, span: jax.Array) -> jax.Array:
         """A step shrinks the gradient by the share h/ℓ, so a run takes ∫ ℓ/h d(log s)."""
-        height, log_a = judge(rho, z)
-        steps = jax.nn.logsumexp(log_a + jax.nn.softplus(z + rho * run) - log_h)
+        (height, log_a), run = judge(rho, z), -span * shares
+        ratios = log_a + jax.nn.softplus(z + rho * run) - jnp.interp(run, *ordered)
+        steps = jax.nn.logsumexp(ratios, b=span / len(run))
         return jnp.where(jnp.isfinite(height), steps, np.inf)
 
-    quick, fewest = search_z(log_steps, rho)
-    z = jnp.where(log_steps(z) > fewest + math.log(_MIN_SAVING), quick, z)
+    # An invalid point lies at x = 0, so it repeats the valid one there.
+    known = jnp.where(positive, y, y[jnp.argmax(jnp.where(positive, x, -np.inf))])
+    ordered = jax.lax.sort_key_val(x, known)
+    quick, _ = search_z(
+        lambda z: log_steps(z, jnp.minimum(span, -math.log(_RUN_SHARE))), rho
+    )
+    z = jnp.where(log_steps(z, span) > math.log(_MAX_STEPS), quick, z)
     log_a = judge(rho, z)[1]
     # Nothing is known below the smallest gradient, so ℓ may not fall off there.
     leftmost = y[jnp.argmin(jnp.where(valid, s, np.inf))]
@@ -151,15 +158,6 @@ def _fit(s: jax.Array, h: jax.Array, margin: Any, fixed_rho: Any) -> Any:
     log_l0, log_l1, rho = tree_where(flat, constant, power)
     l0 = nan_unless(valid.any(), margin * jnp.exp(log_l0))
     return (l0, margin * jnp.exp(log_l1), rho), narrow
-
-
-def _along_run(x: jax.Array, y: jax.Array, valid: jax.Array, top: jax.Array) -> Any:
-    """An even grid over those x that a run would pass, and y interpolated there."""
-    end = jnp.maximum(jnp.min(x), math.log(_RUN_TOL) - jnp.maximum(top, 0))
-    grid, order = end * jnp.linspace(0, 1, 64, dtype=x.dtype), jnp.argsort(x)
-    # An invalid point lies at x = 0, so it repeats the valid one there.
-    y = jnp.where(valid, y, y[jnp.argmax(jnp.where(valid, x, -np.inf))])
-    return grid, jnp.interp(grid, x[order], y[order])
 
 
 def _final_slope(x: jax.Array, y: jax.Array, valid: jax.Array) -> jax.Array:

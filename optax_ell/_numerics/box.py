@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_ell._numerics.checks import is_real, is_traced
+from optax_ell._numerics.checks import check_unmasked, is_real, is_traced
 from optax_ell._numerics.trees import all_true, children_of
 
 _FORM = (
@@ -135,7 +135,7 @@ def _spread(side: Any, name: str, none: float, params: Any) -> Any:
 
 def _leaf(side: Any, what: str, none: float, like: Any) -> Any:
     xp: Any = jnp if is_traced(side) else np
-    bound = xp.asarray(none if side is None else side)
+    bound = xp.asarray(none if side is None else check_unmasked("bounds", side))
     if not is_real(bound.dtype):
         raise TypeError(f"`bounds` has {side!r} as {what}, not real numbers. {_FORM}")
     if jnp.iscomplexobj(like) and (xp is jnp or np.any(bound != none)):

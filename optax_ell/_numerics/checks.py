@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import math
 import operator
 from collections.abc import Callable, Iterator
 from types import ModuleType
@@ -39,6 +40,15 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
 
 
+def under_jit() -> bool:
+    """Whether a caller's `jit` is tracing, where even a sum of constants is traced."""
+    return is_traced(jax.lax.add(0, 0))
+
+
+def is_key(x: Any) -> bool:
+    return jnp.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key)
+
+
 def is_readable(tree: Any, sample: Any) -> bool:
     """Whether `tree` holds data to print, and not tracers, shapes or axes."""
     arrays = isinstance(sample, jax.Array | np.ndarray | np.generic)
@@ -67,7 +77,7 @@ def check_real(
     """Requires real numbers within the given bound."""
     if type(value) is int:  # NumPy has no integer type for a large one.
         value = float(value)
-    array = value if is_traced(value) else np.asarray(value)
+    array = value if is_traced(value) else np.asarray(check_unmasked(name, value))
     if not is_real(getattr(array, "dtype", object)):
         raise TypeError(f"`{name}` must be a real number, got {value!r}. {hint}".strip())
     if scalar and array.ndim:
@@ -85,6 +95,20 @@ def check_real(
         raise ValueError(f"`{name}` must be {wanted}, got {got}. {hint}".strip())
 
 
+def check_range(name: str, value: Any, dtype: Any) -> None:
+    """Refuses a number that `dtype` would turn into 0 or ∞."""
+    size, info = (
+        np.abs(np.asarray(0 if is_traced(value) else value, float)),
+        np.finfo(dtype),
+    )
+    lost = ((size > 0) & (size < info.tiny)) | ((size > info.max) & (size < np.inf))
+    if lost.any():
+        raise ValueError(
+            f"`{name}` has a number of size {size[lost][0]:g}, which {info.dtype} can't "
+            "hold. Rescale the problem, or use float64, with `jax_enable_x64` set first."
+        )
+
+
 def check_count(name: str, value: Any, *, at_least: int, at_most: int = 2**31 - 1) -> int:
     """Returns `value` as a Python int, for sizes that shape the compiled program."""
     if is_traced(value):
@@ -98,12 +122,18 @@ def check_count(name: str, value: Any, *, at_least: int, at_most: int = 2**31 - 
     return count
 
 
+def check_lanes(name: str, sizes: list[int]) -> None:
+    if (lanes := math.prod(sizes)) > 10**8:
+        raise ValueError(
+            f"`{name}` has {lanes:,} combinations, and the limit is 1e8. Take fewer values."
+        )
+
+
 def check_key(key: Any) -> jax.Array:
     """Returns a typed key, so that old and new style keys give the same run."""
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and dtype == np.uint32 and key.ndim == 1:
+    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
         key = jax.random.wrap_key_data(jnp.asarray(key))
-    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+    elif not is_key(key) or key.ndim:
         raise TypeError(
             f"`key` must be one PRNG key, got {key!r}. Pass `jax.random.key(seed)`, "
             "and use `jax.vmap` for several."
@@ -159,7 +189,7 @@ def as_float(value: ArrayLike) -> jax.Array:
 
 def check_norms(name: str, value: Any) -> jax.Array:
     """Converts norms or distances to floats, and refuses negative ones."""
-    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    array = (jnp if is_traced(value) else np).asarray(check_unmasked(name, value))
     if not is_real(array.dtype):
         raise TypeError(f"`{name}` must hold real numbers, got {value!r}.")
     if not is_traced(value) and np.any(array < 0):

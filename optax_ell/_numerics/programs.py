@@ -5,14 +5,19 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+
+from optax_ell._numerics.checks import is_key
 
 
 def same_program(a: Any, b: Any) -> bool:
-    text = lambda x: re.sub(r"0x\w+", "", str(x))  # Less the addresses of functions.
     same = lambda x, y: x is y or bytes_of(x) == bytes_of(y)
-    return text(a) == text(b) and all(map(same, constants_of(a), constants_of(b)))
+    return text_of(a) == text_of(b) and all(map(same, constants_of(a), constants_of(b)))
+
+
+def text_of(x: Any) -> str:
+    """Less the addresses of functions, which differ from one trace to the next."""
+    return re.sub(r" at 0x\w+", "", str(x))
 
 
 def _programs_within(program: Any) -> Iterator[Any]:
@@ -51,9 +56,8 @@ def constants_of(program: Any) -> list[Any]:
 
 
 def bytes_of(x: Any) -> bytes:
-    is_key = jnp.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key)
     with jax.ensure_compile_time_eval():
-        return np.asarray(jax.random.key_data(x) if is_key else x).tobytes()
+        return np.asarray(jax.random.key_data(x) if is_key(x) else x).tobytes()
 
 
 def placements(program: Any) -> tuple[Any, ...]:
@@ -63,7 +67,7 @@ def placements(program: Any) -> tuple[Any, ...]:
     return tuple(x for x in options if isinstance(x, kinds))
 
 
-def has_callback(program: Any) -> bool:
+def callbacks(program: Any) -> list[Any]:
     """On a TPU, a `pure_callback` shows neither in the effects nor by name in the text."""
     equations = (x for part in _programs_within(program) for x in part.eqns)
-    return any("callback" in x.primitive.name for x in equations)
+    return [x for x in equations if "callback" in x.primitive.name]

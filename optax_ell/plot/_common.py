@@ -12,13 +12,6 @@ from optax_ell._result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.legend import Legend
-
-LABELS = {"value": "value", "grad_norm": "gradient norm", "num_steps": "steps"}
-# A number has diverged if it is this many times the size of the start and all lower ones.
-_DIVERGED = 10
-# In widths of its axes. A legend may reach under their tick labels.
-_LEGEND_WIDTH = 1.25
 
 
 def subplots(columns: int = 1, **options: Any) -> Any:
@@ -30,22 +23,31 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return subplots() if ax is None else ax
 
 
-def labelled(name: str, results: Any) -> list[tuple[str | None, Result]]:
+def labelled(results: Any) -> list[tuple[str | None, Any]]:
     """The results with their labels, which are None unless `results` is a mapping."""
-    runs: list[tuple[str | None, Any]]
     if isinstance(results, Mapping):
-        runs = [(str(label), result) for label, result in results.items()]
-    else:
-        runs = [
-            (None, x) for x in (results if isinstance(results, Sequence) else [results])
-        ]
-    if not runs or not all(isinstance(result, Result) for _, result in runs):
-        raise TypeError(f"`{name}` must be a `Result`, or a list or dict of them.")
-    if not all(np.size(result.status) for _, result in runs):
+        return [(as_text(label), result) for label, result in results.items()]
+    return [(None, x) for x in (results if isinstance(results, Sequence) else [results])]
+
+
+def check_results(name: str, results: Sequence[Any], kinds: str) -> None:
+    if not results or not all(isinstance(x, Result) for x in results):
+        raise TypeError(f"`{name}` must be {kinds}, or a list or dict of them.")
+    if not all(np.size(x.status) for x in results):
         raise ValueError(
             f"A `Result` in `{name}` has no lanes. Check the index that picked them."
         )
-    return runs
+
+
+def as_text(label: Any) -> str:
+    """A user's label. Unless it is valid mathtext, its dollar signs are escaped."""
+    text, mathtext = str(label), import_extra("matplotlib.mathtext", "plot")
+    try:
+        for line in text.splitlines() * ("$" in text):
+            mathtext.MathTextParser("path").parse(line)
+    except ValueError:
+        return text.replace("$", r"\$")
+    return text
 
 
 def as_offset(minimum: Any) -> float:
@@ -56,25 +58,9 @@ def as_offset(minimum: Any) -> float:
     return float(np.squeeze(minimum))
 
 
-def quantile(values: np.ndarray, share: float) -> np.ndarray:
-    """NumPy's quantile along the last axis, except that ∞ is allowed, and NaN is ∞."""
-    ordered = np.sort(np.where(np.isfinite(values), values, np.inf))
-    place = share * (values.shape[-1] - 1)
-    low, high = ordered[..., int(place)], ordered[..., int(np.ceil(place))]
-    return low + place % 1 * (high - np.where(np.isinf(low), 0, low)) if place % 1 else low
-
-
 def highest(values: Any) -> float:
     """The highest finite value, or −∞."""
     return np.max(values, where=np.isfinite(values), initial=-np.inf)
-
-
-def top_of_scale(values: np.ndarray, starts: np.ndarray) -> float:
-    """The highest of `values` that has not diverged, for runs that began at `starts`."""
-    ordered = np.unique(values[np.isfinite(values)])
-    sizes = np.maximum.accumulate(np.maximum(abs(ordered), highest(abs(starts))))
-    leaps = (ordered[1:] / _DIVERGED > sizes[:-1]) & (sizes[:-1] > 0)
-    return ordered[leaps.argmax()] if leaps.any() else highest(ordered)
 
 
 def line_style(index: int) -> str:
@@ -82,25 +68,18 @@ def line_style(index: int) -> str:
     return ("--", ":", "-.")[(index - 1) % 3] if index else "-"
 
 
-def add_legend(ax: Axes, named: Sequence[Any] = ()) -> Legend:
-    """Explains the `named` lines and each other label once, below the axes."""
+def add_legend(ax: Any, handles: Sequence[Any], *, ours: bool) -> Any:
+    """Explains `handles` and each other label once; outside, if the figure is `ours`."""
     unused = [x for x in ax.collections if not np.size(x.get_offsets())]
-    others = [x for x in ax.get_legend_handles_labels()[0] if x not in [*unused, *named]]
-    handles = [*named, *{x.get_label(): x for x in others}.values()]
-    style: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1}
-    style |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
-    for columns in range(max(len(handles), 1), 0, -1):  # As many as fit.
-        # Matplotlib would drop a label that starts with `_`, so the texts are set later.
-        legend = ax.legend(handles, ["."] * len(handles), ncols=columns, **style)
-        for text, handle in zip(legend.get_texts(), handles, strict=True):
-            text.set_text(handle.get_label())
-        if legend.get_window_extent().width <= _LEGEND_WIDTH * ax.bbox.width:
-            break
-    figure: Any = ax.figure
-    if figure.figure.get_layout_engine() is None:  # Nothing else will make room for it.
-        lack = max(-legend.get_window_extent().y0, 0) / figure.bbox.height
-        left, bottom, width, height = ax.get_position().bounds
-        if 0 < lack < height / 2:
-            ax.set_position((left, bottom + lack, width, height - lack))
-            ax.set_in_layout(True)
+    others = [x for x in ax.get_legend_handles_labels()[0] if x not in [*unused, *handles]]
+    handles = [*handles, *{x.get_label(): x for x in others}.values()]
+    outside = {"loc": "outside lower center", "ncols": 4, "frameon": False} if ours else {}
+    # Older matplotlib drops a label that starts with `_`, so the texts are set afterwards.
+    legend = (ax.figure if ours else ax).legend(handles, ["."] * len(handles), **outside)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set_text(handle.get_label())
+    if ours:  # The figure grows, so that a long legend takes no room from the axes.
+        (width, height), box = ax.figure.bbox.size, legend.get_window_extent()
+        size = max(width, 1.05 * box.width), height + box.height
+        ax.figure.set_size_inches(np.divide(size, ax.figure.dpi))
     return legend

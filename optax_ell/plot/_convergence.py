@@ -9,18 +9,18 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from optax_ell._messages import has_risen
 from optax_ell._numerics.checks import check_flag, is_numeric, is_real
 from optax_ell._result import Result, Status
+from optax_ell._sweep.cells import FIELDS, quantile
 from optax_ell.plot._common import (
-    LABELS,
     add_legend,
     as_offset,
     axes_or_new,
+    check_results,
     highest,
     labelled,
     line_style,
-    quantile,
-    top_of_scale,
 )
 
 if TYPE_CHECKING:
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 class _Curve(NamedTuple):
     steps: np.ndarray
     values: np.ndarray
-    failed: bool
+    failed: Any
+    rose: Any = False
 
 
 def convergence(
@@ -44,7 +45,7 @@ def convergence(
     """Draws the gradient norm, the value above `minimum`, or a record, against the step.
 
     A sweep gets a curve per lane, in one colour. A cross ends each `NON_FINITE` run.
-    The axis ends below curves that diverged.
+    Only the curve of a run whose loss has risen may leave the top of the axis.
 
     Args:
         results: One result, several, or a mapping from labels to results.
@@ -61,7 +62,8 @@ def convergence(
     >>> oe.plot.convergence({"ℓ = 4": result}).get_ylabel()
     'gradient norm'
     """
-    runs, offset = labelled("results", results), as_offset(minimum)
+    runs, offset = labelled(results), as_offset(minimum)
+    check_results("results", [x for _, x in runs], "a `Result`, such as `study.result`")
     band = check_flag("band", band)
     if not callable(records) and check_flag("records", records):
         records = lambda recorded: recorded
@@ -71,7 +73,7 @@ def convergence(
     values = np.concatenate([curve.values for curves in groups for curve in curves])
     log = bool(np.any(values > 0)) and (minimum is not None or not np.any(values < 0))
 
-    ax, named = axes_or_new(ax), []
+    ours, ax, named = ax is None, axes_or_new(ax), []
     top, drawn_before = _top([x for curves in groups for x in curves]), ax.dataLim.y1
     for index, ((label, result), curves) in enumerate(zip(runs, groups, strict=True)):
         style: dict[str, Any] = {"linestyle": line_style(index)}
@@ -86,23 +88,26 @@ def convergence(
         ax.dataLim.y1 = min(ax.dataLim.y1, max(top, drawn_before))
     if log:  # A band that reaches below 0 is shaded down to the axis.
         ax.set_yscale("log", nonpositive="clip" if band else "mask")
-    name = "f − f*" if minimum is not None else "record" if records else LABELS[field]
+    name = "f − f*" if minimum is not None else "record" if records else FIELDS[field]
     estimated = not records and any(result.stochastic for _, result in runs)
     ax.set(xlabel="step", ylabel=name + " (mini-batch estimate)" * estimated)
     if isinstance(results, Mapping):
-        add_legend(ax, named)
+        add_legend(ax, named, ours=ours)
     return ax
 
 
 def _top(curves: list[_Curve]) -> float:
-    """The highest value to show: every start, and every curve that has not diverged."""
-    starts = np.array([curve.values[0] for curve in curves])
-    peaks = np.array([highest(curve.values) for curve in curves])
-    return max(top_of_scale(peaks, starts), highest(starts))
+    """The highest value to show: every start, and all of a run that has not risen."""
+    all_rose = all(curve.rose for curve in curves)
+    return max(
+        highest(x.values[:1] if x.rose and not all_rose else x.values) for x in curves
+    )
 
 
 def _curves(result: Result, source: Any, offset: float) -> list[_Curve]:
     """A curve for each lane, of a field of the trace or of the record that is picked."""
+    if result.trace is None:
+        raise ValueError("A result in `results` has no trace to draw. Keep its `trace`.")
     every: Any
     if isinstance(source, str):
         rows = np.asarray(getattr(result.trace, source), float)
@@ -112,13 +117,13 @@ def _curves(result: Result, source: Any, offset: float) -> list[_Curve]:
     first, last, status = jax.device_get(
         (result.trace.first_step, result.num_steps, result.status)
     )
-    curves = []
+    curves, rose = [], has_risen(result)
     for lane in np.ndindex(status.shape):
         # The first row after a stop holds the last point.
         steps = np.append(np.arange(first[lane], last[lane], every[lane]), last[lane])
         steps = steps[: rows.shape[-1]]
         values = rows[lane][: len(steps)] - offset
-        curves.append(_Curve(steps, values, status[lane] == Status.NON_FINITE))
+        curves.append(_Curve(steps, values, status[lane] == Status.NON_FINITE, rose[lane]))
     return curves
 
 
@@ -142,7 +147,7 @@ def _pick_record(result: Result, pick: Callable[[Any], Any]) -> np.ndarray:
 
 def _draw(ax: Axes, curve: _Curve, log: bool, top: float, **style: Any) -> Any:
     """Draws the curve so that at least one mark shows, and returns its line."""
-    steps, values, failed = curve
+    steps, values, failed, _ = curve
     shown = np.flatnonzero(np.isfinite(values) & ((values > 0) | (not log)))
     last = int(shown[-1]) if len(shown) else -1
     marked = failed or len(shown) < 2

@@ -2,167 +2,252 @@
 
 from __future__ import annotations
 
-import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from optax_ell._numerics.checks import is_real
 from optax_ell._result import Result
-from optax_ell.plot._cells import Cells, Scale, reduce_sweeps
-from optax_ell.plot._common import add_legend, axes_or_new, labelled, line_style, subplots
+from optax_ell._sweep.cells import FIELDS, Cells, default_score, has_goal, results_in
+from optax_ell._sweep.study import Sweep
+from optax_ell.plot._common import (
+    add_legend,
+    as_offset,
+    as_text,
+    axes_or_new,
+    check_results,
+    highest,
+    labelled,
+    line_style,
+    subplots,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-F = TypeVar("F", bound=Callable[..., Any])
-PerLane = ArrayLike | Callable[[Result], ArrayLike]
-Methods = list[tuple[str | None, Cells]]
+PerLane = ArrayLike | Callable[[Any], ArrayLike]
 
 _CROSS: dict[str, Any] = {"marker": "x", "color": "crimson", "label": "failed"}
 _DOT: dict[str, Any] = {"marker": ".", "color": "gray", "label": "not converged"}
-_STAR: dict[str, Any] = {
-    "ms": 14,
-    "color": "black",
-    "mfc": "white",
-    "mec": "black",
-    "zorder": 4,
-}
+_STAR: dict[str, Any] = {"ms": 14, "c": "k", "mfc": "white", "mec": "black", "zorder": 4}
+_GREY = "0.88"
 # If one gap takes this share of an axis, the other values are too crowded to read.
 _MAX_GAP = 0.85
 
 
-def _minimum_may_name_an_axis(function: F) -> F:
-    """Keeps a swept parameter called `minimum` among the others, and in its place."""
-
-    @functools.wraps(function)
-    def wrapper(*args: Any, **keywords: Any) -> Any:
-        if np.ndim(keywords.get("minimum", 0)) == 1:
-            keywords = {k + " " * (k == "minimum"): x for k, x in keywords.items()}
-        return function(*args, **keywords)
-
-    return cast(F, wrapper)
+class _Method(NamedTuple):
+    name: str | None
+    axes: dict[str, np.ndarray]
+    cells: Cells
+    dotted: np.ndarray
 
 
-@_minimum_may_name_an_axis
+class _Scale(NamedTuple):
+    """What the methods share."""
+
+    label: str
+    kind: str
+    bottom: float
+    top: float  # Only cells whose loss has risen lie above it.
+    star: str  # What the legend calls the lowest cell.
+
+
 def sweep(
-    result: Result | Sequence[Result] | Mapping[Any, Result],
-    *,
+    result: Sweep | Result | Sequence[Sweep | Result] | Mapping[Any, Sweep | Result],
+    *names: str,
     color: str | PerLane | None = None,
     minimum: ArrayLike | None = None,
     failed: PerLane | None = None,
     ax: Any = None,
     **parameters: Any,
 ) -> Any:
-    """Draws a sweep as a curve over one parameter, or a heat map over two.
+    """Draws a sweep as a curve over one axis, or a heat map over two.
 
-    Further lane axes, such as seeds, are reduced by the median, in which a failed lane
-    counts as the worst. A star marks the lowest cell. A cell gets a cross if at least half
-    of its lanes failed, and a dot if they neither converged nor met `stop` where they were
-    meant to. The scale ends below cells that diverged.
+    The other axes, such as seeds, are reduced by the median, in which a failed lane counts
+    as the worst. A star marks the cell that `Sweep.best` picks. If half of a cell's lanes
+    failed, it gets a cross, or is grey for want of a number. It gets a dot if half neither
+    converged nor met `stop` where they were meant to, and may lie above the scale if their
+    loss has risen.
 
     Args:
-        result: A result with a lane axis for each parameter, and any more after those. To
-            compare methods on one scale, a mapping from their names to their results.
+        result: A `Sweep`, or a `Result` from `jax.vmap`. To compare methods on one scale,
+            a mapping from their names to those.
+        names: For a `Sweep`, the axis to draw across, and then any to draw upwards.
         color: "num_steps", "grad_norm", "value", an array with a number for each lane, or
-            a function of a result that gives one. The default is "num_steps". It is
+            a function of the result that gives one. The default is "num_steps". It is
             "value" with `minimum`, and for a stochastic sweep in which no lane converged
             or was stopped.
         minimum: f*, to subtract from the values or the array.
-        failed: Which lanes failed, as an array or a function of a result. By default, the
-            `NON_FINITE` ones and those whose `color` is not finite.
+        failed: Marks more lanes as failed than those that are `NON_FINITE` or have no
+            finite `color`. It is an array over the leading axes, or a function as above.
         ax: Where to draw; by default, a new figure. Each heat map needs its own axes.
-        **parameters: The values along the first lane axis and then the second, by name.
+        **parameters: For a `Result`, the values along its first lane axis, and its second.
 
     Returns:
         The axes. For the heat maps of a mapping or a list, an array of them.
 
-    >>> import jax, jax.numpy as jnp, optax_ell as oe
-    >>> run = lambda ell: oe.minimize(jnp.cosh, 9.0, oe.ell_gd(ell), max_steps=99)
-    >>> l0, l1 = [1.0, 2.0, 4.0], [0.01, 1.0]
-    >>> result = jax.vmap(jax.vmap(run))(oe.Affine.grid(l0, l1))
-    >>> oe.plot.sweep(result, l0=l0, l1=l1).get_xlabel()
-    'l0'
+    >>> import jax.numpy as jnp, optax_ell as oe
+    >>> run = lambda l0, l1: oe.minimize(jnp.cosh, 9.0, oe.ell_gd(oe.Affine(l0, l1)))
+    >>> study = oe.sweep(run, dict(l0=[1, 2, 4], l1=[0.01, 1]))
+    >>> oe.plot.sweep(study, "l1", "l0").get_xlabel()
+    'l1'
     """
-    names, results = zip(*labelled("result", result), strict=True)
-    axes = {name.rstrip(): np.asarray(x) for name, x in parameters.items()}
+    runs, offset = labelled(result), as_offset(minimum)
+    sweeps, names = _as_sweeps([x for _, x in runs], names, parameters)
+    outputs = [x.result for x in sweeps]
+    if color is None:
+        color = (
+            "value"
+            if minimum is not None and results_in(outputs)
+            else default_score(outputs)
+        )
+    field = color if isinstance(color, str) else None
+    if field in ("num_steps", "grad_norm") and minimum is not None:
+        raise ValueError(f"`minimum` is a value, so leave it out with `color={color!r}`.")
+    for option, given in (("color", color), ("failed", failed)):
+        if len(sweeps) > 1 and np.ndim(given):  # type: ignore[arg-type]
+            raise ValueError(
+                f"With several results, `{option}` can't be one array. Pass a function "
+                "that takes a result, and gives the array for it."
+            )
+    methods, goal = [], has_goal(outputs)
+    for (title, _), study in zip(runs, sweeps, strict=True):
+        cells = study._cells(names, "color", color, failed)
+        axes = {name: np.asarray(study.axes[name]) for name in names}
+        dotted = goal & ~cells.ended_early & ~cells.failed
+        methods.append(
+            _Method(title, axes, cells._replace(median=cells.median - offset), dotted)
+        )
+    scale = _scale(methods, sweeps, field, minimum is not None)
+
+    if len(names) == 1:
+        return _draw_curves(ax, methods, scale)
+    size = (1 + 3.8 * len(methods), 4.2) if len(methods) > 1 else None
+    panels = np.ravel(subplots(len(methods), figsize=size) if ax is None else ax)
+    if len(panels) != len(methods):
+        raise ValueError(f"`ax` must hold {len(methods)} axes, one for each heat map.")
+    _draw_maps(panels, methods, scale, ours=ax is None)
+    return panels[0] if isinstance(result, Result | Sweep) else panels
+
+
+def _as_sweeps(
+    results: list[Any], names: tuple[str, ...], parameters: dict[str, Any]
+) -> tuple[list[Sweep], tuple[str, ...]]:
+    if results and all(isinstance(x, Sweep) for x in results):
+        names = names or tuple(results[0].axes)
+        if parameters or len(names) not in (1, 2):
+            raise ValueError(
+                f"A `Sweep` knows its labels. Name one or two of {list(results[0].axes)}, "
+                'as in `sweep(study, "l1", "l0")`, and give no values.'
+            )
+        return results, names
+    check_results("result", results, "a `Sweep` or a `Result`")
+    axes = {name: np.asarray(x) for name, x in parameters.items()}
     shapes = [x.shape for x in axes.values()]
     for lanes in (np.shape(x.status) for x in results):
-        if len(axes) not in (1, 2) or shapes != [(n,) for n in lanes[: len(axes)]]:
+        if names or len(axes) not in (1, 2) or shapes != [(n,) for n in lanes[: len(axes)]]:
             raise ValueError(
                 f"`result` has lanes {lanes}, and the keywords {list(axes)} have shapes "
                 f"{shapes}. Give the values along the first one or two lane axes, in their "
                 "order, as in `sweep(result, l1=l1s, rho=rhos)`."
             )
-    cells, scale = reduce_sweeps(list(results), color, minimum, failed, len(axes))
-    methods = list(zip(names, cells, strict=True))
-
-    if len(axes) == 1:
-        return _draw_curves(axes_or_new(ax), methods, scale, axes)
-    size = (1 + 3.8 * len(methods), 4.2) if len(methods) > 1 else None
-    panels = np.ravel(subplots(len(methods), figsize=size) if ax is None else ax)
-    if len(panels) != len(methods):
-        raise ValueError(f"`ax` must hold {len(methods)} axes, one for each heat map.")
-    _draw_maps(panels, methods, scale, axes)
-    return panels[0] if isinstance(result, Result) else panels
+    return [Sweep(x, axes) for x in results], tuple(axes)
 
 
-def _draw_maps(panels: Any, methods: Methods, scale: Scale, axes: dict[str, Any]) -> None:
+def _scale(methods: list[_Method], sweeps: list[Sweep], field: Any, gap: bool) -> _Scale:
+    label, star = "f − f*" if gap else FIELDS[field or "value"], "best"
+    every, counts = [x.cells for x in methods], field == "num_steps"
+    stochastic = any(x.stochastic for x in results_in([x.result for x in sweeps]))
+    if field in ("value", "grad_norm") and stochastic:
+        # One noisy batch often ranks the cells wrongly.
+        label, star = f"{label} (mini-batch estimate)", "lowest on its last batch"
+    elif (
+        not counts and has_goal(sweeps) and any(x.ended_early[x.best].any() for x in every)
+    ):
+        star = "lowest"  # It may only have overshot `tol` most.
+    pooled = dict.fromkeys(n for x in sweeps for n in x.axes if n not in methods[0].axes)
+    if pooled:
+        label += f", median over {', '.join(map(as_text, pooled))}"
+    elif (sizes := sorted({x.lanes_each for x in every})) != [1]:
+        label += f", median of {' or '.join(map(str, sizes))}"
+
+    shades = np.hstack([x.median.ravel() for x in every])
+    kept = np.isfinite(shades) & (counts | ~np.hstack([x.rose.ravel() for x in every]))
+    log = 0 < shades.min() < np.inf
+    kind = "log" if log else "symlog" if counts else "linear"  # A count may be 0.
+    return _Scale(
+        label, kind, shades.min(), highest(shades[kept] if kept.any() else shades), star
+    )
+
+
+def _draw_maps(panels: Any, methods: list[_Method], scale: _Scale, ours: bool) -> None:
     norm: Any = scale.kind
-    for ax, (title, cells) in zip(panels, methods, strict=True):
-        shade = np.ma.masked_invalid(cells.shade.T)
+    marks: dict[str, Any] = {}
+    for ax, (title, axes, cells, dotted) in zip(panels, methods, strict=True):
+        shown = np.isfinite(cells.median)
+        shade = np.ma.masked_invalid(cells.median.T)
         image = ax.imshow(shade, origin="lower", aspect="auto", norm=norm)
+        image.set_cmap(image.cmap.with_extremes(bad=_GREY))
         norm = image.norm  # The panels share it, so `set_clim` on one changes all.
-        ax.scatter(*np.nonzero(cells.crossed), **_CROSS)
-        ax.scatter(*np.nonzero(cells.dotted), **_DOT)
-        if cells.star[0].size:
-            ax.plot(*cells.star, "*", label=scale.star, **_STAR)
+        for chosen, mark in ((cells.failed & shown, _CROSS), (dotted & shown, _DOT)):
+            points = ax.scatter(*np.nonzero(chosen), **mark)
+            marks |= {mark["label"]: points} if chosen.any() else {}
+        if cells.best[0].size:
+            marks[scale.star] = ax.plot(*cells.best, "*", label=scale.star, **_STAR)[0]
+        if not shown.all():
+            marks["grey"] = ax.plot([], [], "s", color=_GREY, ms=10, label="no number")[0]
         for axis, (name, values) in zip((ax.xaxis, ax.yaxis), axes.items(), strict=True):
             _label_places(axis, values)
-            axis.set_label_text(name)
+            axis.set_label_text(as_text(name))
         if title is not None:
             ax.set_title(title)
     if np.isfinite(scale.top):
         image.set_clim(scale.bottom, scale.top)
-    cut = any(np.any(np.isfinite(x.shade) & (x.shade > scale.top)) for _, x in methods)
+    cut = any(highest(x.cells.median) > scale.top for x in methods)
     extend, beside = "max" if cut else "neither", panels if len(panels) > 1 else ax
     ax.figure.colorbar(image, ax=beside, label=scale.label, extend=extend)
-    for ax in panels:
-        add_legend(ax)
+    add_legend(ax, list(marks.values()), ours=ours)
 
 
-def _draw_curves(ax: Axes, methods: Methods, scale: Scale, axes: dict[str, Any]) -> Axes:
-    ((name, values),) = axes.items()
-    x, named, several = _place(ax, values), [], len(methods) > 1
-    ax.set(xlabel=name, ylabel=scale.label, yscale=scale.kind)
-    for index, (label, cells) in enumerate(methods):
-        y, order = cells.shade, np.argsort(x)
-        shown = np.isfinite(y) & (y <= scale.top)
+def _draw_curves(given: Axes | None, methods: list[_Method], scale: _Scale) -> Axes:
+    ax, named, several, (name,) = axes_or_new(given), [], len(methods) > 1, methods[0].axes
+    values = np.array(
+        list(dict.fromkeys(x for method in methods for x in method.axes[name]))
+    )
+    places = dict(zip(map(str, values), _place(ax, values), strict=True))
+    ax.set(xlabel=as_text(name), ylabel=scale.label, yscale=scale.kind)
+    for index, (label, axes, cells, dotted) in enumerate(methods):
+        x, y = (
+            np.array([places[str(x)] for x in axes[name].astype(values.dtype)]),
+            cells.median,
+        )
+        shown, order = np.isfinite(y) & (y <= scale.top), np.argsort(x)
         style: dict[str, Any] = {"marker": ".", "ls": line_style(index), "label": label}
         (line,) = ax.plot(x[order], np.where(shown, y, np.nan)[order], **style)
         named += [line] * (label is not None)
         own = {"color": line.get_color()}
         cross, dot = (mark | own if several else mark for mark in (_CROSS, _DOT))
-        for chosen, mark in ((cells.crossed, cross), (cells.dotted, dot | {"s": 160})):
+        for chosen, mark in ((cells.failed, cross), (dotted, dot | {"s": 160})):
             ax.scatter(x[chosen & shown], y[chosen & shown], zorder=3, **mark)
-        if cells.star[0].size:
+        if cells.best[0].size:
             star: Any = _STAR | ({"mec": line.get_color()} if several else {})
-            ax.plot(x[cells.star], y[cells.star], "*", label=scale.star, **star)
+            ax.plot(x[cells.best], y[cells.best], "*", label=scale.star, **star)
 
         # What lies off the scale is marked along the top, in a row for each method.
         above = own | {"marker": "^", "label": "off the scale"}
-        for chosen, mark in ((cells.crossed, cross), (~cells.crossed, above)):
-            places = x[chosen & ~shown]
-            heights = np.full(len(places), 0.97 - 0.035 * index)
-            ax.scatter(places, heights, transform=ax.get_xaxis_transform(), **mark)
-    ax.update_datalim(np.c_[x, np.ones(len(x))], updatey=False)
+        for chosen, mark in ((cells.failed, cross), (~cells.failed, above)):
+            heights = np.full(np.sum(chosen & ~shown), 0.97 - 0.035 * index)
+            ax.scatter(
+                x[chosen & ~shown], heights, transform=ax.get_xaxis_transform(), **mark
+            )
+        ax.update_datalim(np.c_[x, np.ones(len(x))], updatey=False)
     ax.set_ymargin(0.07 + 0.05 * len(methods))
     ax.autoscale_view()
-    handles: Any = add_legend(ax, named).legend_handles
+    handles = add_legend(ax, named, ours=given is None).legend_handles
     for handle in handles[len(named) :] * several:  # These marks are no one method's.
         getattr(handle, "set_markeredgecolor", handle.set_color)("gray")
     return ax
@@ -189,18 +274,18 @@ def _widest_gap(x: np.ndarray) -> float:
 
 
 def _label_places(axis: Axis, values: np.ndarray) -> None:
-    """Labels every name, and up to six numbers."""
-    ticks = range(0, len(values), -(-len(values) // 6) if is_real(values.dtype) else 1)
-    numbers = [float(x) for x in values if isinstance(x, float | np.floating)]
-    axis.set_ticks(ticks, [_tick(values[i], numbers) for i in ticks])
-
-
-def _tick(value: Any, numbers: list[float]) -> str:
-    """A float gets the digits that tell it from the other `numbers`, and from 1."""
-    if not isinstance(value, float | np.floating) or not np.isfinite(value):
-        return str(value)
-    value = float(value)
-    gap = min((abs(x - value) for x in [*numbers, 1] if abs(x - value) > 0), default=1)
-    texts = (f"{value:.{digits}g}" for digits in range(3, 18))
-    text = next(text for text in texts if abs(float(text) - value) <= gap / 20)
-    return re.sub(r"e\+?(-?)0?", r"e\1", text)  # 1e-6, and not 1e-06.
+    """Labels every name, and up to seven numbers, with the digits that tell them apart."""
+    texts = [as_text(x) for x in values]
+    if values.dtype.kind == "f":
+        show = lambda digits, xs: [
+            re.sub(r"e\+?(-?)0?", r"e\1", f"{x:.{digits}g}") for x in xs
+        ]
+        distinct = {*values[values == values].tolist(), 1.0}  # 0.9999 must not pass for 1.
+        texts = show(
+            next(n for n in range(3, 18) if len({*show(n, distinct)}) == len(distinct)),
+            values,
+        )
+    every = -(-len(values) // 7) if is_real(values.dtype) else 1
+    axis.set_ticks(range(0, len(values), every), texts[::every])
+    if axis is axis.axes.xaxis and max(map(len, texts[::every])) > 4:
+        axis.set_tick_params(labelrotation=45)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from optax_ell._ell.families import Ell, Family, check_ell, evaluate, formula
+from optax_ell._ell.families import Ell, check_ell, evaluate, formula
+from optax_ell._ell.family import Family, sweep_shape
 from optax_ell._ell.step import Options, check_options, step_size
 from optax_ell._numerics.checks import check_flag, check_real, is_readable, is_traced
 from optax_ell._numerics.lanes import lazy_where
@@ -20,7 +21,13 @@ from optax_ell.theory._bounds import sure_decrease
 from optax_ell.theory._stairs import is_resolved, promise
 
 _ULPS = 8  # Rounding errors allowed per term of f or its gradient.
+# Two evaluations of a step size agree to this share, in float32 and for a steep ℓ too.
+_SAME_STEP = 3e-5
 _CAVEAT = "A pass is evidence along this path, and no proof that ℓ is valid."
+_UNAUDITED = (
+    "the run had bounds, or it logged another step size than this ℓ gives. Audit a run "
+    "without `bounds`, with its own ℓ in each lane, `num_nodes` and `integral_free`."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +36,7 @@ class Audit:
     """What `audit` found, with one entry per lane. Step k leads from iterate k to k + 1.
 
     Attributes:
-        holds: Whether every check passed.
+        holds: Whether the run was audited and no check failed. It is also the truth value.
         first_failure: The first step that missed its decrease or left the domain, or −1.
         shortfall: By how much it missed: inf if it left the domain, 0 without failure.
         first_rise: The first step at which the gradient norm rose, or −1. None unless
@@ -54,15 +61,27 @@ class Audit:
     @property
     def message(self) -> str:
         if np.ndim(self.holds):
-            return f"ℓ held in {np.sum(self.holds)} of {self.holds.size} lanes. {_CAVEAT}"
+            holds, informed = np.asarray(self.holds), np.asarray(self.num_informative) > 0
+            unaudited = np.asarray(self._unaudited)
+            others = {
+                "failed": ~holds & ~unaudited,
+                "inconclusive": holds & ~informed,
+                "not audited": unaudited,
+            }
+            counts = "".join(f"; {x.sum()} {name}" for name, x in others.items() if x.any())
+            held = f"{np.sum(holds & informed)} of {holds.size} lanes"
+            return f"ℓ held in {held}{counts}. {_CAVEAT}"
         if self.holds and self.num_informative == 0:
             return f"Inconclusive: no promise stood out from rounding. {_CAVEAT}"
         if self.holds:
-            fell = "" if self.first_rise is None else " and the gradient norm never rose"
-            steps = f"{self.num_informative} of them beyond rounding"
-            return f"f fell as promised on all steps ({steps}){fell}. {_CAVEAT}"
-        if self.first_failure < 0 and (self.first_rise is None or self.first_rise < 0):
-            return "Not audited: the run had bounds."
+            rise = "The gradient norm rose by no more than rounding. "
+            return (
+                f"ℓ held on the steps whose promise stood out from rounding, which number "
+                f"{self.num_informative}. Nothing is known of any others. "
+                f"{rise * (self.first_rise is not None)}{_CAVEAT}"
+            )
+        if self._unaudited:
+            return f"Not audited: {_UNAUDITED}"
         if self.first_failure < 0:
             return (
                 f"Refuted: the gradient norm rose at step {self.first_rise}. "
@@ -77,9 +96,16 @@ class Audit:
         return (
             f"Refuted: step {self.first_failure} fell short of its promised decrease by "
             f"{float(self.shortfall):.3g}. Use a larger ℓ. (This assumes the full steps "
-            "of `ell_gd(ell)`, with the `num_nodes` and `integral_free` given to `audit`; "
-            "a shorter step, as of `ell_sgd`, falls short too.)"
+            "of `ell_gd(ell)`. A rescaled step, as of `ell_sgd`, falls short too.)"
         )
+
+    @property
+    def _unaudited(self) -> Any:
+        rose = False if self.first_rise is None else self.first_rise >= 0
+        return ~(self.holds | (self.first_failure >= 0) | rose)
+
+    def __bool__(self) -> bool:
+        return bool(self.holds)
 
     def __repr__(self) -> str:
         if not is_readable(self, self.first_failure):
@@ -102,7 +128,8 @@ def audit(
     quadrature misses γ, D gives way to what the step taken is sure of.
 
     Args:
-        ell: The run's ℓ. For a sweep: one ℓ, or a family with an entry for each lane.
+        ell: The run's ℓ. For a sweep: one ℓ, or a family whose shape is that of the
+            leading lane axes.
         result: What `minimize` returned with `ell_gd(ell)`.
         convex: Also check that the gradient norm never rose (Theorem 8.3).
         num_nodes: The run's `num_nodes`.
@@ -124,12 +151,12 @@ def audit(
 
     lanes = result.status.shape
     fields = ell if isinstance(ell, Family) else None
-    for field in jax.tree.leaves(fields):
-        if np.shape(field) not in ((), lanes):
-            raise ValueError(
-                f"`ell` has shape {np.shape(field)}, but `result` has lanes {lanes}. "
-                "Call `audit` inside the vmapped function, where they line up."
-            )
+    shape = sweep_shape(ell)
+    if shape != lanes[: len(shape)]:
+        raise ValueError(
+            f"`ell` has shape {shape}, but `result` has lanes {lanes}. Call `audit` inside "
+            "the function that you sweep, where they line up."
+        )
 
     def one(fields: Any, result: Result) -> Audit:
         lane_ell = ell if fields is None else fields
@@ -137,27 +164,34 @@ def audit(
 
     for _ in lanes:
         one = jax.vmap(one)
-    return jax.jit(one)(jax.tree.map(lambda x: jnp.broadcast_to(x, lanes), fields), result)
+    spread = lambda x: jnp.broadcast_to(jnp.broadcast_to(x, shape).T, lanes[::-1]).T
+    report = jax.jit(one)(jax.tree.map(spread, fields), result)
+    if not is_traced(report) and np.any(report._unaudited):
+        raise ValueError(f"`result` can't be audited: {_UNAUDITED}")
+    return report
 
 
 def _check_result(result: Any) -> None:
-    if not isinstance(result, Result):
+    if not isinstance(result, Result) or result.trace is None:
         raise TypeError(
-            f"`result` must be what `minimize` returned, got a {type(result).__name__}. "
-            "Call `audit(ell, result)`."
+            "`result` must be what `minimize` returned, with its trace; got a "
+            f"{type(result).__name__}. Call `audit(ell, result)`."
         )
-    ours = lambda x: isinstance(x, ScaleByEllSmoothnessState)
-    if result.stochastic or not any(map(ours, jax.tree.leaves(result.opt_state, ours))):
+    if result.stochastic or _logged(result) is None:
         raise ValueError(
             "`result` must come from `minimize` with `ell_gd(ell)`: ℓ promises nothing "
-            "about mini-batch values or other optimizers."
+            "about mini-batch values, other optimizers, or a chain with them."
         )
-    bounded = result._notes.bounded
-    if not is_traced(bounded) and np.any(bounded):
-        raise ValueError(
-            "`result` comes from a run with bounds, and a projected step is promised less "
-            "than `audit` checks. Audit a run without `bounds`."
-        )
+
+
+def _logged(result: Result) -> ScaleByEllSmoothnessState | None:
+    """The state of `ell_gd`, unless the optimizer has another beside it."""
+    ours = lambda x: isinstance(x, ScaleByEllSmoothnessState)
+    state = result.opt_state
+    states = jax.tree.leaves(
+        state.inner_state if hasattr(state, "hyperparams") else state, ours
+    )
+    return states[0] if len(states) == 1 and ours(states[0]) else None
 
 
 def _audit_lane(
@@ -170,10 +204,10 @@ def _audit_lane(
     taken = steps < result.num_steps
     following = lambda x: jnp.append(x[1:], x[-1])
 
-    gamma = step_size(
+    step = lambda s: step_size(
         ell, s, num_nodes=options.num_nodes, integral_free=options.integral_free
     )
-    length = jnp.where(taken, s * gamma, 0)
+    length = jnp.where(taken, s * step(s), 0)
     promised = (
         s * length / 2 if options.integral_free else _promise(ell, s, options, convex)
     )
@@ -185,8 +219,12 @@ def _audit_lane(
     left = (steps == result.num_steps) & (result.status == int(Status.NON_FINITE))
     failed = (taken & ~(shortfall <= value_noise)) | left
     rose = taken & (following(s) - s > norm_noise) & convex
-    # Under `jit` a run with bounds can't be refused, so nothing is said of it.
-    free = ~result._notes.bounded
+    # Under `jit` a run can't be refused, so nothing is said of it.
+    norm, gamma = _logged(result)  # type: ignore[misc]
+    other_ell = (
+        (gamma > 0) & (norm < np.inf) & (abs(step(norm) - gamma) > _SAME_STEP * gamma)
+    )
+    free = ~result._notes.bounded & ~other_ell
     taken, failed, rose = taken & free, failed & free, rose & free
     first = lambda flags: jnp.where(flags.any(), steps[jnp.argmax(flags)], -1)
     return Audit(

@@ -180,7 +180,7 @@ def trace(sampler):
     ],
 )
 def test_a_sampler_that_draws_another_batch_from_the_same_key_is_refused(sampler):
-    with pytest.raises(ValueError, match="another batch from the same key.*jax.random"):
+    with pytest.raises(ValueError, match=r"another batch from the same key.*jax.random"):
         trace(sampler)
 
 

@@ -78,7 +78,7 @@ def test_an_integer_beside_floats_and_a_change_in_place_are_refused(call):
 
     rngs, x = nnx.Rngs(0), np.eye(2, dtype="float32")
     model = nnx.Sequential(nnx.BatchNorm(2, rngs=rngs), nnx.Linear(2, 1, rngs=rngs))
-    with pytest.raises(ValueError, match="in place.*Model state"):
+    with pytest.raises(ValueError, match=r"in place.*Model state"):
         call(lambda model, *_: jnp.sum(model(x) ** 2), model)
     with pytest.raises(ValueError, match="in place"):
         call(lambda p, *_: p.setdefault("sum", p["w"].sum()), {"w": jnp.zeros(2)})

@@ -72,7 +72,11 @@ def test_constants_are_checked_under_jit_too():
 
 
 def test_grid_has_one_axis_per_vector_in_field_order():
-    grid = oe.Power.grid(rho=[1, 2], l0=5, l1=[10, 20, 30])
+    with pytest.raises(ValueError, match="in the order l1, rho"):
+        oe.Power.grid(rho=[1, 2], l0=5, l1=[10, 20, 30])
+    with pytest.raises(ValueError, match="limit is 1e8"):
+        oe.Affine.grid(range(1, 10**10), [1, 2])
+    grid = oe.Power.grid(l1=[10, 20, 30], l0=5, rho=[1, 2])
     np.testing.assert_array_equal(grid.l0, np.full((3, 2), 5))
     np.testing.assert_array_equal(grid.l1, [[10, 10], [20, 20], [30, 30]])
     np.testing.assert_array_equal(grid.rho, [[1, 2]] * 3)

@@ -1,8 +1,12 @@
 """A user's `Family` gives the answers of the plain function with its formula."""
 
 import dataclasses
+import functools
 import pickle
+import subprocess
+import sys
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -45,12 +49,13 @@ def test_a_new_value_does_not_recompile():
 
 
 def test_a_grid_broadcasts_against_the_gradient_norms():
-    grid, s = Shifted.grid(scale=[0.5, 1], shift=[1, 2, 4]), np.reshape([0.0, 7], (2, 1, 1))
+    grid, s = Shifted.grid(shift=[1, 2, 4], scale=[0.5, 1]), np.reshape([0.0, 7], (2, 1, 1))
     assert grid.shift.tolist() == [[1, 1], [2, 2], [4, 4]]
     expected = exact_step(np.asarray(grid.shift), np.asarray(grid.scale), s)
     np.testing.assert_allclose(oe.step_size(grid, s), expected, rtol=1e-5)
     np.testing.assert_allclose(oe.step_size(grid, 7.0), expected[1], rtol=1e-5)
-    assert Shifted.grid([1, 2]).scale == 1
+    steps = jax.vmap(lambda ell: oe.step_size(ell, 1.0))(Shifted.grid(shift=[1, 2, 4]))
+    np.testing.assert_allclose(steps, [1 / 6, 1 / 12, 1 / 30], rtol=1e-6)
 
 
 def test_a_whole_sweep_is_audited():
@@ -89,6 +94,90 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(error, match=said):
             call()
+
+
+def family(base=Shifted, **body):
+    return type("Mine", (base,), body)
+
+
+def derive(self):
+    object.__setattr__(self, "floor", self.shift**2)
+
+
+def field(**metadata):
+    default = dataclasses.field(default=2, metadata=metadata)
+    return family(__annotations__={"degree": int}, degree=default)
+
+
+def polynomial(self, s):
+    return jnp.polyval(jnp.atleast_1d(self.shift), s)
+
+
+NOT_FIELDS = {
+    "`scale: float = ...`": lambda: family(scale=100.0),
+    "overrides the field `l1`": lambda: family(oe.Affine, l1=property(lambda _: 2.0)),
+    "overrides the field `shift`": lambda: type(
+        "Mine", (type("Mixin", (), {"shift": 2}), Shifted), {}
+    ),
+    r"stores \['floor'\].*`@property`": lambda: family(__post_init__=derive)(2),
+    "`degree` can't be static": lambda: field(static=True),
+    "can't be static.*class attribute": lambda: field(pytree_node=False),
+    "cached `floor`": lambda: family(floor=functools.cached_property(derive)),
+    "own `__init__`": lambda: family(__init__=lambda self: None),
+    "dataclass already": lambda: dataclasses.dataclass(family()),
+    "Drop its decorator": lambda: dataclasses.dataclass(frozen=True)(family(oe.Affine)),
+    "returns nothing": lambda: family(__call__=lambda self, s: None)(1),
+    "Write `return`": lambda: oe.step_size(lambda s: None, 1.0),
+    "as one vector": lambda: family(__call__=polynomial)(jnp.array([3.0, 2, 1])),
+}
+
+
+@pytest.mark.parametrize("said", NOT_FIELDS)
+def test_whatever_is_no_field_is_refused(said):
+    with pytest.raises((TypeError, ValueError), match=said):
+        NOT_FIELDS[said]()
+
+
+def test_a_property_a_constant_and_a_grid_of_a_formula_that_reduces_are_fine():
+    class Softer(Shifted):
+        scale: float = 3.0
+        degree = 2
+
+        @property
+        def root(self):
+            return self.scale ** (1 / self.degree)
+
+        def __call__(self, s):
+            return jnp.prod(jnp.stack([self.root * (self.shift + s)] * self.degree))
+
+    grid, expected = Softer.grid([1, 2]), exact_step(np.array([1, 2]), 3, 1)
+    for step in (oe.step_size, jax.jit(oe.step_size), jax.vmap(oe.step_size, (0, None))):
+        np.testing.assert_allclose(step(grid, 1.0), expected, rtol=1e-5)
+
+
+def test_a_class_from_a_script_is_the_same_ell_in_a_worker():
+    class Local(oe.Family):
+        shift: float = 1.0
+
+        def __call__(self, s):
+            return (self.shift + s) ** 2
+
+    class Child(Local):
+        scale: float = 1.0
+
+        def __call__(self, s):
+            return self.scale * super().__call__(s)
+
+    worker = """
+import pickle, sys, jax, optax_ell as oe
+ell = pickle.load(sys.stdin.buffer)
+print(*(jax.jit(oe.step_size)(x, 1.0) for x in (ell, type(ell)(2, 5))))
+"""
+    sent = cloudpickle.dumps(Child(10, 3))
+    steps = subprocess.check_output([sys.executable, "-c", worker], input=sent).split()
+    expected = exact_step(10, 3, 1), exact_step(2, 5, 1)
+    np.testing.assert_allclose([*map(float, steps)], expected, rtol=1e-5)
+    assert pickle.loads(sent) == Child(10, 3)
 
 
 def with_another_formula(base, *fields):

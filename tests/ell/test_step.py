@@ -147,3 +147,52 @@ def test_an_infinite_norm_gives_the_limit():
 def test_bad_input_is_named(call, error, names):
     with pytest.raises(error, match=names):
         call()
+
+
+@pytest.mark.parametrize("family", [oe.Affine, oe.Power, oe.Exponential])
+def test_the_step_is_right_wherever_float32_holds_the_coefficients(family):
+    """Each s is near the bend of its ℓ, where a term that underflows matters most."""
+    rng, count = np.random.default_rng(0), 300
+    log_l0, log_l1 = np.log(10) * rng.uniform(-37.5, 37.5, (2, count))
+    log_l0[:50], log_l1[50:100] = np.log(1.5e-38), np.log(1.5e-38)
+    rho = 10 ** rng.uniform(0, 2.4, count) if family is oe.Power else np.ones(count)
+    s = np.exp(np.clip((log_l0 - log_l1) / rho, -80, 80)) * rng.uniform(0.4, 1.2, count)
+    if family is oe.Exponential:
+        s = np.clip(log_l0 - log_l1, 1, None) * rng.uniform(0.4, 1.2, count)
+    l0, l1, rho, s = map(np.float32, (np.exp(log_l0), np.exp(log_l1), rho, s))
+
+    t = np.float64(s) * (1 + (np.arange(20_000)[:, None] + 0.5) / 20_000)
+    growth = 2 * np.log(t) + t if family is oe.Exponential else rho[None] * np.log(t)
+    logs = np.logaddexp(np.log(np.float64(l0)), np.log(np.float64(l1)) + growth)
+    exact = np.exp(-logs).mean(0)
+    ell = family(l0, l1, *[rho] * (family is oe.Power))
+    steps = jax.jit(oe.step_size)(ell, s)
+    np.testing.assert_allclose(steps, exact, rtol=1e-2, atol=2e-38)
+
+
+@pytest.mark.parametrize("fields", [(1, 1e-40), (1e-40, 1), (1e40, 1), (1, 1e40)])
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")
+def test_a_coefficient_that_float32_cannot_hold_is_refused_or_nan(fields):
+    ell, s = oe.Power(*fields, 4), np.float32(1e11)
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            with pytest.raises(ValueError, match="float32 can't hold"):
+                oe.step_size(ell, s)
+            assert np.isnan(jax.jit(oe.step_size)(ell, s))
+    for make in (oe.Affine, oe.Affine.grid):
+        with pytest.raises(ValueError, match=r"`l1`.*float32 can't hold"):
+            make(1, [1e-50])
+
+
+@pytest.mark.parametrize("bound", [1e-30, 1e6, 1e20, 1e37])
+def test_the_ratio_is_within_a_tenth_whatever_the_bound(bound):
+    for knee in (1e-25, 1.0):
+        ell = lambda s, knee=knee: 1 + jnp.minimum(s / knee, 1e6) ** 2
+        exact = 4 if bound > knee else 1
+        assert exact <= oe.theory.ratio(ell, grad_bound=bound) * (1 + 1e-5) < 1.1 * exact
+
+
+def test_the_ratios_of_a_large_sweep_take_little_memory():
+    ratio = lambda l1: oe.theory.ratio(lambda s: 1 + l1 * s, grad_bound=100.0)
+    program = jax.jit(jax.vmap(ratio)).lower(np.ones(10**5, "float32")).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 1e9

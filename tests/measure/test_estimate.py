@@ -201,6 +201,44 @@ def test_where_the_hessian_vanishes_the_estimate_keeps_up_with_the_textbook(powe
         )
         return covered & ours.success, ours.num_steps / textbook.num_steps
 
-    sizes, tols = np.meshgrid([1.0, 3.0, 20.0], [1e-2, 1e-4])
+    # The textbook's pair is for a unit scale, and the fit has none. So the two part ways.
+    sizes, tols = np.meshgrid([1.0, 3.0, 20.0] if power == 4 else [1.0], [1e-2, 1e-4])
     sound, ratios = trial(np.outer(sizes, np.ones(3)), tols.ravel())
     assert sound.all() and ratios.max() <= 3
+
+
+@pytest.mark.parametrize("rho", [None, 1])
+def test_the_fit_follows_the_units_of_the_loss(rho):
+    rng, x = np.random.default_rng(0), np.geomspace(1e-4, 10, 50)
+    for ridge in (0, 1e-4, 1):
+        s, h = 4 * x**3 + ridge * x, (12 * x**2 + ridge) * rng.uniform(0.8, 1, 50)
+        unit = oe.fit_ell(s, h, rho=rho)
+        for k in (1e-6, 1e6):
+            ell = oe.fit_ell(k * s, k * h, rho=rho)
+            expected = k * unit.l0, k ** (1 - unit.rho) * unit.l1, unit.rho
+            np.testing.assert_allclose(jax.tree.leaves(ell), expected, rtol=0.03)
+
+
+def test_a_weak_ridge_is_no_vanishing_hessian():
+    @jax.vmap
+    def trial(scale, ridge, start):
+        f, x = lambda x: scale * ((x @ x) ** 2 + ridge * (x @ x)), jnp.full(3, start)
+        return oe.minimize(f, x, oe.ell_gd(oe.estimate_ell(f, x, key=KEY, rho=1))).success
+
+    assert jax.jit(trial)(*jnp.array([[1, 1e-3], [1e-4, 1e-2], [3, 10]])).all()
+
+
+def test_a_masked_pair_is_left_out_and_a_masked_bound_is_refused():
+    s = np.geomspace(0.01, 100, 20)
+    h = np.ma.masked_greater(np.r_[1 + s[:-1], 1e6], 1e5)
+    assert oe.fit_ell(s, h).rho == pytest.approx(1, abs=0.02)
+    with pytest.raises(ValueError, match="`bounds` has masked"):
+        oe.minimize(half_square, s, bounds=(None, h))
+    with pytest.raises(ValueError, match="`grad_bound` has masked"):
+        oe.ell_sgd(lambda s: 1 + s, grad_bound=h[-1])
+
+
+def test_the_probe_does_not_underflow_in_a_loss_that_casts_to_float16():
+    loss = lambda w: 1e-4 * jnp.sum(w.astype(jnp.float16).astype(jnp.float32) ** 2) / 2
+    norm = oe.measure_curvature(loss, jnp.ones(10**6), key=KEY)[1]
+    assert norm == pytest.approx(1e-4, rel=0.02)

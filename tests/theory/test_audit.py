@@ -90,7 +90,8 @@ def test_the_integral_free_step_has_its_own_promise():
     ell = oe.Power(1, 1, 4)
     result = run(half_square, 3.0, ell, integral_free=True)
     assert audit(ell, result, integral_free=True).holds
-    assert not audit(ell, result).holds
+    with pytest.raises(ValueError, match="`integral_free`"):
+        audit(ell, result)
 
 
 def test_steps_below_rounding_are_inconclusive_unless_the_error_is_given():
@@ -98,6 +99,40 @@ def test_steps_below_rounding_are_inconclusive_unless_the_error_is_given():
     result = run(half_square, 1e-4, ell)
     assert audit(ell, result).message.startswith("Inconclusive")
     assert not audit(ell, result, value_error=1e-14).holds
+
+
+def test_the_truth_value_and_the_words_claim_only_what_was_seen():
+    verdict = lambda l0, *start: audit(oe.Constant(l0), run(*start, oe.Constant(l0), 80))
+    assert verdict(1, half_square, 1.0) and not verdict(0.9, half_square, 1.0)
+    hidden = lambda x: (x[0] - 1000) ** 2 + 0.495 * x[1] ** 2  # It rises on 79 steps.
+    report = verdict(0.99, hidden, jnp.array([1000.1, 30]))
+    assert "number 1. Nothing is known" in report.message and "fell" not in report.message
+
+    ells, starts = oe.Constant.grid([0.6, 2]), jnp.array([1e-4, 1])
+    lanes = jax.vmap(lambda ell: jax.vmap(lambda x: run(half_square, x, ell))(starts))(ells)
+    report = audit(ells, lanes)
+    assert report.holds.tolist() == [[True, False], [True, True]]
+    assert report.message.startswith("ℓ held in 1 of 4 lanes; 1 failed; 2 inconclusive.")
+    with pytest.raises(ValueError, match="ambiguous"):
+        bool(report)
+
+
+def test_a_run_of_another_ell_or_optimizer_refutes_nothing():
+    ell, ells = oe.Affine(1, 1), oe.Affine.grid(1, [1, 5])
+    lanes = jax.vmap(lambda ell: oe.minimize(jnp.cosh, 5.0, oe.ell_gd(ell), tol=1e-3))(ells)
+    swapped = jax.tree.map(jnp.flip, ells)
+    assert audit(ells, lanes).holds.all()
+    for other, result in (ell, lanes[1]), (swapped, lanes):
+        with pytest.raises(ValueError, match="another step size"):
+            audit(other, result)
+        report = jax.jit(audit)(other, result)
+        assert not report.holds.any() and "not audited" in report.message.lower()
+
+    chain = lambda last: optax.chain(oe.scale_by_ell_smoothness(ell), last)
+    descend = lambda optimizer: oe.minimize(jnp.cosh, 5.0, optimizer, max_steps=9, tol=0)
+    with pytest.raises(ValueError, match="a chain"):
+        audit(ell, descend(chain(optax.adam(0.1))))
+    assert audit(ell, descend(chain(optax.sgd(1.0))))
 
 
 def test_bad_input_is_named():

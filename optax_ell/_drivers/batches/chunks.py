@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_ell._numerics.checks import inexact_dtype, shapes_of
+from optax_ell._numerics.checks import inexact_dtype, is_key, shapes_of
 from optax_ell._numerics.norm import norm_dtype, widen
 
 
@@ -39,7 +39,7 @@ def check_averageable(aux: Callable[[int], Any], size: int) -> None:
         per_row = [x.shape for x in usual] != [x.shape for x in leaves(size + 1)]
     except (TypeError, ValueError):  # Only one size can be drawn or evaluated.
         per_row = any(size in x.shape for x in usual)
-    if per_row or any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in usual):
+    if per_row or any(map(is_key, usual)):
         raise ValueError(
             "`microbatch_size` averages `aux` over micro-batches, so `aux` can hold "
             "neither per-example values nor keys. Return means over the rows, compute "

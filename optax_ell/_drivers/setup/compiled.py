@@ -18,10 +18,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_ell._numerics.checks import is_eager, is_traced
+from optax_ell._numerics.checks import is_eager, is_traced, under_jit
 from optax_ell._numerics.closures import split_arrays
 from optax_ell._numerics.lanes import any_lane
-from optax_ell._numerics.programs import constants_of, has_callback, placements
+from optax_ell._numerics.programs import callbacks, constants_of, placements
 
 _MAX_PROGRAMS = 16
 _MAX_BYTES = 2**22  # Of the constants in one program, which a kept executable would hold.
@@ -47,8 +47,7 @@ def call_compiled(
     if is_eager():
         return jax.block_until_ready(function(*inputs))
     jitted, arrays = _jit_arrays(function, inputs)
-    # Under the caller's `jit`, which has its own cache, even a sum of constants is traced.
-    if is_traced(jax.lax.add(0, 0)):
+    if under_jit():  # That has its own cache.
         return jitted(arrays)
     if is_traced(arrays):
         return _call_transformed(jitted, arrays)
@@ -91,7 +90,7 @@ def _may_be_kept(program: Any, constants: list[Any]) -> bool:
     size = sum(getattr(x, "nbytes", 0) for x in {id(x): x for x in constants}.values())
     # Only `jit` itself raises the error that these settings ask for.
     debugging = any(jax.config.values[f"jax_debug_{x}"] for x in ("nans", "infs"))
-    return not (debugging or program.effects or has_callback(program) or size > _MAX_BYTES)
+    return not (debugging or program.effects or callbacks(program) or size > _MAX_BYTES)
 
 
 def _key(text: str, out_tree: Any, program: Any, arrays: dict[int, Any]) -> Hashable:

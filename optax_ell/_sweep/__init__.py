@@ -1,0 +1,1 @@
+"""`sweep` and `Sweep`: the axes, their chunks, the directory, and the ranking of cells."""
