@@ -13,6 +13,7 @@ PROGRAMS = {
     "outcomes": "benchmarks.outcomes",
     "units": "benchmarks.units",
     "blow_ups": "benchmarks.blow_ups",
+    "derivatives": "benchmarks.derivatives",
     "conditioning": "benchmarks.conditioning",
     "answer": "benchmarks.answer",
     "bounded": "benchmarks.bounded",

@@ -69,8 +69,8 @@ _TEXTS = {
         "For more digits, use float64.",
     ),
     Finding.UNRESOLVED: (
-        "No way down was found nearby, but the Hessian is too ill-conditioned for the "
-        "check to rule out a flat direction, so `flat` is set.",
+        "The Hessian is too ill-conditioned for the check to rule out a flat direction, "
+        "so `flat` is set.",
         "",
     ),
     Finding.STEP: (
@@ -115,11 +115,7 @@ _TEXTS = {
         "float64.",
     ),
 }
-_FLAT = (
-    "No way down was found nearby, but the parameters are not determined: `fun` is flat "
-    "along a direction that moves {}, and may be lower further along it.",
-    "A run in float64 tells a symmetry from a narrow valley.",
-)
+_FLAT = "The parameters are not determined: `fun` is flat along a direction that moves {}."
 _UNNAMED_STEP = "There is a step still to take."
 _MINIMA = Finding.MINIMUM, Finding.NOISY_MINIMUM, Finding.UNRESOLVED
 _PARTIAL_MINIMUM = "This is a minimum in the directions that were checked."
@@ -137,7 +133,7 @@ def describe(notes: Notes, params: Any, num_lane_axes: int, has_float64: bool) -
     """The notes of one lane, in words."""
     finding = Finding(notes.finding)
     flat = notes.flat and finding != Finding.UNRESOLVED
-    text = advise(*(_FLAT if flat else _TEXTS[finding]), has_float64)
+    text = _FLAT if flat else advise(*_TEXTS[finding], has_float64)
     if finding == Finding.STEP and notes.culprit < 0:
         text = _UNNAMED_STEP
     if finding in _MINIMA and _count(params, num_lane_axes) > MAX_DENSE:

@@ -14,8 +14,8 @@ from optax_ell._numerics.norm import norm_dtype
 
 NO_REVERSE_MODE = (
     "`jax.grad` can't go through a line search. To differentiate the solution, use "
-    "`minimize(..., implicit_diff=True)`. To differentiate the steps, use `jax.jacfwd`, or "
-    "`ell_gd`."
+    "`minimize` with its default, `implicit_diff=True`. To differentiate the steps, use "
+    "`jax.jacfwd`, or `ell_gd`."
 )
 
 

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
         NON_FINITE: A value, gradient or parameter was NaN or infinite.
         STALLED: The run can make no more progress, and has not converged.
         STOPPED: The user's `stop` test was met.
+        UNDETERMINED: No way down was found, but the point is flat, and may be no minimum.
 
     >>> import optax_ell as oe
     >>> result = oe.minimize(abs, 1.0, oe.ell_gd(oe.Constant(1e30)), max_steps=5)
@@ -37,6 +38,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 2
     STALLED = 3
     STOPPED = 4
+    UNDETERMINED = 5
 
 
 _MESSAGES = {
@@ -54,6 +56,7 @@ _MESSAGES = {
         "skip such batches with `optax.apply_if_finite`."
     ),
     Status.STALLED: "The run stalled.",
+    Status.UNDETERMINED: "No way down was found, so this may be a minimum, but it is not confirmed.",
     Status.STOPPED: (
         "`stop` ended the run. To go on, pass this result as `params`, with no `stop` or "
         "with one that this point doesn't meet."
@@ -76,6 +79,9 @@ _ALL_STEPS_TAKEN = (
     "The steps ran out, which is how a stochastic run normally ends; `trace.value` shows "
     "its progress. To go on, pass this result as `params`, with the same key; if a "
     "schedule has reached 0, start from `result.params` with a new one."
+)
+_TO_SETTLE = (
+    "To rule out a valley or a plateau, see if another start reaches the same value."
 )
 _NO_FALL = "But `fun` doesn't fall along it. If you wrote its gradient, check that."
 _STOCHASTIC_STALL = (
@@ -165,6 +171,11 @@ def _explain(result: Any, lane: _Lane) -> str:
         parts += [_SKIPPED] * lane.skipped
     elif status == Status.MAX_STEPS and lane.rose:
         parts = [_ROSE]
+    elif status == Status.UNDETERMINED:
+        parts += [
+            found(notes),
+            advise(_TO_SETTLE, "A run in float64 may settle it too.", has_float64),
+        ]
     elif status == Status.CONVERGED and notes.finding != Finding.UNCHECKED:
         parts = [found(notes)]
     elif status == Status.CONVERGED and lane.paused:  # As format 0.2 noted it.

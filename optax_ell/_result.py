@@ -85,8 +85,8 @@ class Result:
         num_steps: The steps that led to `params`, including those before a resume.
         status: A `Status`, as an integer array.
         success: Whether `status` is `CONVERGED`.
-        flat: Whether this is a success at which `fun` does not determine some direction,
-            at this precision. It is False if no optimality check ran, as with a `tol`.
+        flat: Whether `fun` does not determine some direction here, at this precision. The
+            status is then `CONVERGED` or `UNDETERMINED`. With a `tol` it is always False.
         message: Why the run ended and what to try next. Not available under `jit`.
         opt_state: The optimizer's state at `params`.
         trace: `trace.value` and `trace.grad_norm` have `max_steps + 1` entries; entry

@@ -29,8 +29,6 @@ def pytest_configure(config):
         flags = [
             os.environ.get("XLA_FLAGS", ""),
             "--xla_cpu_parallel_codegen_split_count=1",
-            # Or `rsqrt` rounds differently on each make of processor, and so do whole runs.
-            "--xla_cpu_enable_platform_dependent_math=false",
         ]
         if jax.__version_info__ < (0, 11):  # Later versions abort on this flag.
             flags.append("--xla_cpu_use_fusion_emitters=false")

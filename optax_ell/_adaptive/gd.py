@@ -81,8 +81,8 @@ def adaptive_ell_gd(
     Like Optax's line searches, `update` needs `params`, `value`, `grad` and `value_fn`,
     and passes on the keywords that `value_fn` names. Put it last in a chain, with
     nothing before it that rescales gradients. It is meant for deterministic losses.
-    Forward-mode derivatives go through it; for reverse mode, use `minimize` with
-    `implicit_diff=True`.
+    Forward-mode derivatives go through it; for reverse mode, use `minimize`, which
+    differentiates the minimum.
 
     Args:
         learn_exponent: If False, hold rho at 0 and learn only the scale.

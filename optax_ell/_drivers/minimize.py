@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from optax_ell._adaptive.lbfgs import ell_lbfgs
 from optax_ell._drivers.loop.objective import Objective
+from optax_ell._drivers.loop.optimizer import has_line_search
 from optax_ell._drivers.loop.run import run_loop
 from optax_ell._drivers.loop.step import spread_start
 from optax_ell._drivers.setup.compiled import call_compiled
@@ -25,7 +26,7 @@ from optax_ell._drivers.setup.problem import (
 )
 from optax_ell._drivers.setup.settings import Settings, check_bounds, check_tol, params_of
 from optax_ell._numerics.box import Box
-from optax_ell._numerics.checks import check_flag, full_precision
+from optax_ell._numerics.checks import check_flag, full_precision, is_eager, is_traced
 from optax_ell._result import Iterate, Result
 from optax_ell._solution.implicit import follow_minimum
 from optax_ell._solution.local import second_order
@@ -45,7 +46,7 @@ def minimize(
     record: Callable[[Iterate], Any] | None = None,
     record_every: int = 1,
     progress: bool = False,
-    implicit_diff: bool = False,
+    implicit_diff: bool | None = None,
 ) -> Result:
     """Minimizes `fun(params, *args)` in one compiled loop, with an Optax optimizer.
 
@@ -55,9 +56,8 @@ def minimize(
     parameter's size, and usually within 0.01%. The result is the last point with a finite
     value and gradient, or the start if there is none.
 
-    The call works under `jit`, `vmap` and `grad`; with a line search, as by default, `grad`
-    needs `implicit_diff`. Outside `jit` it compiles only if no recent call has computed the
-    same thing.
+    The call works under `jit`, `vmap` and `grad`. Outside `jit` it compiles only if no
+    recent call has computed the same thing.
 
     Args:
         fun: Returns a real scalar, or (scalar, aux) if `has_aux`.
@@ -76,8 +76,9 @@ def minimize(
         record_every: Call `record` and `stop` at the start and every so many steps.
         progress: Show a tqdm bar. Needs the `progress` extra.
         implicit_diff: Differentiate the minimum, not the steps that led to it, with
-            respect to `args`, `bounds` and what `fun` closes over. At a flat minimum it
-            is the least-norm derivative, and for a run that failed it is NaN.
+            respect to `args`, `bounds` and what `fun` closes over. It is the default if
+            the optimizer has a line search. Under a symmetry the derivative is that of
+            least norm. Where it is not known, as for a run that failed, it is NaN.
 
     >>> import jax, jax.numpy as jnp, optax_ell as oe
     >>> barrier = lambda x, width=0.1: -jnp.log(x) - jnp.log(width - x)
@@ -86,7 +87,7 @@ def minimize(
     True 0.0500
     >>> print(oe.minimize(barrier, 1e-7, bounds=(None, 0.03125)).params)
     0.03125
-    >>> solve = lambda w: oe.minimize(barrier, 1e-7, args=(w,), implicit_diff=True).params
+    >>> solve = lambda w: oe.minimize(barrier, 1e-7, args=(w,)).params
     >>> print(f"{jax.grad(solve)(0.1):.3f}")
     0.500
     """
@@ -100,11 +101,15 @@ def minimize(
     )
     if tol is not None:
         check_tol(tol)
-    implicit_diff = check_flag("implicit_diff", implicit_diff)
     start = settings.check_start(params)
     box = check_bounds(bounds, start)
+    size = optax.tree.size(params_of(start))
+    if by_default := implicit_diff is None:
+        state = jax.eval_shape(lambda: settings.optimizer.init(params_of(start)))
+        implicit_diff = size and has_line_search(state)
+    implicit_diff = check_flag("implicit_diff", implicit_diff)
     needs_hessian = tol is None or implicit_diff
-    if needs_hessian and not optax.tree.size(params_of(start)):
+    if needs_hessian and not size:
         raise ValueError("`params` holds no number to fit. Pass at least one.")
     # Rounded matrix products would pass for a wrong gradient in the optimality check.
     precision = full_precision if needs_hessian else contextlib.nullcontext
@@ -113,6 +118,8 @@ def minimize(
         unclosed = lambda x: close_at(x)(x)
         start = spread_start(start, lambda x: Objective(unclosed, settings, x, box, tol))
         loss = close_at(position(params_of(start)))
+    if by_default and any(isinstance(x, jax.Ref) for x in jax.tree.leaves(loss)):
+        implicit_diff = False  # No derivative rule can take it.
 
     def run(loss: Partial, start: Any, box: Box | None, tol: Any) -> Result:
         if not implicit_diff:
@@ -141,7 +148,9 @@ def _summarize(loss: Partial, start: Any, *rest: Any) -> Any:
 
 def _as_solution(loss: Partial, box: Box | None, result: Result) -> Result:
     """`result`, whose `params`, `value` and `aux` follow the minimum as the loss moves."""
+    if is_eager() and not is_traced((result, box)):  # The loss must then see no tracer.
+        return result
     result = jax.lax.stop_gradient(result)
-    x, (value, aux) = follow_minimum(loss, box, position(result.params), result)
+    x, value, aux = follow_minimum(loss, box, position(result.params), result)
     params = each_position(lambda _: x, result.params)
     return dataclasses.replace(result, params=params, value=value, aux=aux)

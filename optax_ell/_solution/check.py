@@ -10,23 +10,34 @@ import optax
 from optax_ell._findings import Finding
 from optax_ell._interface import NewtonStep
 from optax_ell._numerics.box import Box
-from optax_ell._numerics.trees import tree_where
+from optax_ell._numerics.checks import nan_unless
+from optax_ell._numerics.lanes import lazy_where
+from optax_ell._numerics.trees import combine, tree_where
 from optax_ell._solution.classify import Measurements, Verdict, classify
 from optax_ell._solution.local import Local, lift
 from optax_ell._solution.measure import Details, Level, measure, sensitivities
 from optax_ell._solution.newton import doubling_move
+from optax_ell._solution.noise import SIGMAS
 from optax_ell._solution.scales import allowed_error
 from optax_ell._solution.spectrum import Spectrum
+from optax_ell._solution.tolerances import GAIN_TOL
 
 # In a funnel, an entry whose scale is below this share of its value has no room left to
 # move: that is some tens of roundings in float32. A message does not blame that entry.
 _NO_ROOM = 9e-6
+# The loss is level if a probe finds it the same to this many roundings of its scale.
+_LEVEL_ROUNDINGS = 4
+# Its noise is allowed too, up to this share of a scale that no offset can raise above 1.
+_LEVEL_NOISE = 1e-4
+# The `inward` probe goes halfway to 0, and this multiple of it goes as far beyond.
+_BEYOND_ZERO = 3
 
 
 class Report(NamedTuple):
     verdict: Verdict
     culprit: jax.Array  # The coordinate that a message should name, or −1.
     newton: NewtonStep  # For a run that goes on.
+    confirmed: jax.Array  # Whether a minimum is known to be no valley and no plateau.
 
 
 def check_point(
@@ -42,14 +53,42 @@ def check_point(
         scale=local.per_entry(details.newton.scale),
         value_noise=details.noise.value,
     )
-    return Report(verdict, _culprit(local, measurements, details, verdict.finding), newton)
+    culprit = _culprit(local, measurements, details, verdict.finding)
+    value = here.value.astype(local.dtype)
+    return Report(
+        verdict, culprit, newton, _confirm(local, value, measurements, details, verdict)
+    )
+
+
+def _confirm(
+    local: Local, value: jax.Array, m: Measurements, details: Details, verdict: Verdict
+) -> jax.Array:
+    """A flat point must be an exact fit, or level for a long way along what is flat."""
+    spectrum, far = details.spectrum, details.far
+    # Far along a valley, rounding could explain any loss. But there halving changes little.
+    exact = m.exact_fit | (spectrum.only_rounding & (value < GAIN_TOL * far.halved.value))
+    known = ~verdict.flat | exact
+    noise = jnp.minimum(SIGMAS * m.value_noise, _LEVEL_NOISE * jnp.fmin(m.loss_scale, 1))
+    is_level = lambda x: abs(x - value) <= _LEVEL_ROUNDINGS * m.eps * m.loss_scale + noise
+    wanted = verdict.minimum & ~known & is_level(far.inward.value)
+
+    def beyond_zero() -> jax.Array:
+        """A saturation ends there. And an effect that has underflowed looks just like none,
+        but NaN shows whether the loss reads that parameter at all."""
+        x = local.place(combine((_BEYOND_ZERO, details.inward)))
+        x = jax.tree.map(
+            lambda x, linear: nan_unless(~(linear & wanted), x), x, spectrum.linear
+        )
+        return is_level(local.loss(local.unflatten(x))[0].astype(local.dtype))
+
+    return lazy_where(wanted, beyond_zero, known)
 
 
 def _culprit(
     local: Local, measurements: Measurements, details: Details, finding: jax.Array
 ) -> jax.Array:
     """The coordinate that the offending directions move most, for its size."""
-    spectrum, noise, newton, saturated = details
+    spectrum, noise, newton, saturated, *_ = details
     found = lambda kind: finding == int(kind)
     allowed_move, doubling = spectrum.allowed_move, doubling_move(spectrum)
 

@@ -22,8 +22,7 @@ Solve = Callable[[Vector], tuple[Vector, jax.Array]]  # Also says whether it cou
 _MAX_ROUNDS = 16
 # A curvature is flat up to this multiple of a rounding, or of what flat directions show.
 _FLAT_MARGIN = 4
-# At a flat minimum, a solve that leaves a larger relative residual has failed. The
-# derivative is then NaN, since the damping may have changed it.
+# A solve that leaves a larger relative error or residual has failed, and gives NaN.
 _RESIDUAL_TOL = 3e-3
 # Exact arithmetic would need n products. Rounding needs several times as many, and the cap
 # bounds the time of a solve that fails.
@@ -51,12 +50,19 @@ def _from_spectrum(local: Local, spectrum: Spectrum, determined: jax.Array) -> S
         parts = jnp.matmul(inverse, local.along(rows, v), precision="highest")
         return combine((1, v), (-1, lift(parts, rows)))
 
-    def solve(b: Vector) -> tuple[Vector, jax.Array]:
-        parts = local.along(spectrum.directions, project(b))
-        parts /= jnp.where(determined, spectrum.curvature, np.inf)
-        return project(lift(parts, spectrum.directions)), jnp.ones((), bool)
+    def parts(b: Vector) -> jax.Array:
+        curvature = jnp.where(determined, spectrum.curvature, np.inf)
+        return local.along(spectrum.directions, b) / curvature
 
-    return solve
+    # Rounding may swamp a weak direction. A solve whose answer is known shows if it does.
+    hessian, known = (
+        local.linearize(local.place(spectrum.shift))[1],
+        determined.astype(local.dtype),
+    )
+    valid = jnp.all(
+        abs(parts(hessian(lift(known, spectrum.directions))) - known) <= _RESIDUAL_TOL
+    )
+    return lambda b: (project(lift(parts(project(b)), spectrum.directions)), valid)
 
 
 def _iterative(local: Local, spectrum: Spectrum, determined: jax.Array) -> Solve:

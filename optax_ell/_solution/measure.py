@@ -14,6 +14,7 @@ from optax_ell._solution.probes import take_probes
 from optax_ell._solution.scales import allowed_error, relative_length
 from optax_ell._solution.spectrum import Spectrum, measure_spectrum
 from optax_ell._solution.surroundings import (
+    FarProbes,
     far_probes,
     is_exact_fit,
     saturated_entries,
@@ -40,6 +41,8 @@ class Details(NamedTuple):
     noise: Noise
     newton: NewtonModel
     saturated: Vector
+    far: FarProbes  # Their results.
+    inward: Vector  # That probe's offset.
 
 
 def measure(
@@ -93,7 +96,9 @@ def measure(
         saturated=~all_true([~x for x in saturated]),
         exact_fit=exact_fit,
     )
-    return measurements, Details(spectrum, noise, newton, saturated)
+    return measurements, Details(
+        spectrum, noise, newton, saturated, far, probes[1].inward.vector
+    )
 
 
 def sensitivities(local: Local, spectrum: Spectrum) -> Vector:

@@ -38,7 +38,7 @@ class FarProbes(NamedTuple):
     inward: Any  # Halfway to 0 along those, and nearly to 0 in the linear coordinates.
     larger: Any  # All parameters a little larger, if the loss is tiny.
     doubled: Any  # All doubled, if the loss is tiny or 0.
-    halved: Any  # All halved, if the loss is 0.
+    halved: Any  # All halved, if the loss is 0 or only rounding.
     mirrored: Any  # All negated, if the loss is 0.
     entries: Any  # Downhill in a large problem's `changing_entries`; otherwise None.
 
@@ -79,7 +79,7 @@ def far_probes(local: Local, spectrum: Spectrum, value: jax.Array) -> FarProbes:
         inward=Probe(_inward(local, spectrum, (flat > 0) & ~zero), any_flat | zero),
         larger=Probe(local.x, tiny, factor=_GROWTH),
         doubled=Probe(local.x, tiny | zero),
-        halved=Probe(local.x, zero, factor=-0.5),
+        halved=Probe(local.x, zero | spectrum.only_rounding, factor=-0.5),
         mirrored=Probe(local.x, zero, factor=-2),
         entries=entries,
     )

@@ -86,7 +86,7 @@ def ell_lbfgs(
     Like `optax.lbfgs`, `update` needs `params`, `value`, `grad` and `value_fn`, and passes
     on the keywords that `value_fn` names. Put it last in a chain, with nothing before it
     that rescales gradients. Forward-mode derivatives go through it; for reverse mode, use
-    `minimize` with `implicit_diff=True`.
+    `minimize`, which differentiates the minimum.
 
     Args:
         memory_size: The steps remembered, at most 1,000. The state holds

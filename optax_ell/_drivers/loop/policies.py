@@ -150,7 +150,8 @@ class _Checking(abc.ABC):
         # The user's `stop` and a non-finite step end a run whatever the check has found.
         applies = ~(lane.ended_as(Status.STOPPED) | lane.ended_as(Status.NON_FINITE))
         accept = decision == int(Decision.ACCEPT)
-        lane = lane.end_if(applies & accept, Status.CONVERGED)
+        lane = lane.end_if(applies & accept, Status.UNDETERMINED)
+        lane = lane.end_if(applies & accept & report.confirmed, Status.CONVERGED)
         lane = lane.end_if(applies & (decision == int(Decision.GIVE_UP)), Status.STALLED)
         notes = _notes(point, report, accept, objective.has_line_search)
         checks = checks._replace(
@@ -217,7 +218,7 @@ def _report(
     new = report.verdict.finding, report.culprit
     finding, culprit = tree_where(underflowed, (previous.finding, previous.culprit), new)
     verdict = report.verdict._replace(finding=finding)
-    return jax.lax.stop_gradient(Report(verdict, culprit, report.newton))
+    return jax.lax.stop_gradient(report._replace(verdict=verdict, culprit=culprit))
 
 
 def _notes(point: Iterate, report: Report, accept: jax.Array, searched: bool) -> Notes:

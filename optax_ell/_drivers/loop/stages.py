@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_ell._drivers.loop.evaluators import choose_evaluator
 from optax_ell._drivers.loop.history import History
@@ -135,7 +136,9 @@ class Stages:
         steps_left = lane.good.num_steps < self._last_step
         lane, was_misled = self._evaluator.confirm(lane)
         lane, checks, go_on = self._policy.check(self._objective, lane, checks, steps_left)
-        go_on |= was_misled & ~lane.ended_as(Status.CONVERGED)
+        go_on |= was_misled & ~(
+            lane.ended_as(Status.CONVERGED) | lane.ended_as(Status.UNDETERMINED)
+        )
 
         ending = jnp.where(go_on, NO_ENDING, lane.ending)
         lane = lane._replace(current=lane.good, ending=ending)
@@ -147,6 +150,8 @@ class Stages:
         """A stall, even at a minimum, shows a step or two late. Count to the last move."""
         point = lane.good
         last_move = jnp.maximum(point.num_steps - lane.pauses.current, first_step)
-        early = (status == int(Status.STALLED)) | (status == int(Status.CONVERGED))
+        early = jnp.isin(
+            status, np.array([Status.STALLED, Status.CONVERGED, Status.UNDETERMINED], "i")
+        )
         early &= (point.num_steps < self._last_step) & (not self._objective.stochastic)
         return point._replace(num_steps=jnp.where(early, last_move, point.num_steps))
