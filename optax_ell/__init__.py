@@ -2,10 +2,10 @@
 
 from importlib import metadata as _metadata
 
-from optax_ell import plot, theory
-from optax_ell._adaptive.adam import EllAdamState, ell_adam
+from optax_ell import _saved, plot, theory
+from optax_ell._adaptive.adam.optimizer import EllAdamState, ell_adam
 from optax_ell._adaptive.gd import AdaptiveEllState, adaptive_ell_gd
-from optax_ell._adaptive.lbfgs import EllLbfgsState, ell_lbfgs
+from optax_ell._adaptive.lbfgs.optimizer import EllLbfgsState, ell_lbfgs
 from optax_ell._drivers.minimize import minimize
 from optax_ell._drivers.stochastic import minimize_stochastic
 from optax_ell._ell.families import Affine, Constant, Exponential, Power
@@ -24,6 +24,8 @@ from optax_ell._transform.gd import (
     scale_by_ell_smoothness,
 )
 from optax_ell._transform.sgd import ell_sgd
+
+_saved.alias_moved_classes()
 
 try:
     __version__ = _metadata.version("optax_ell")

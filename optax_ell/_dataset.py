@@ -39,10 +39,8 @@ class Variables:
             "num_steps": (lanes, np.where(counted, result.num_steps, np.inf)),
         }
         for name in ("value", "grad_norm"):
-            note = (
-                {"long_name": f"{name} (mini-batch estimate)"} if result.stochastic else {}
-            )
-            own[name] = lanes, _worst_if_failed(result, getattr(result, name)), note
+            note = {"long_name": "mini-batch estimate"} if result.stochastic else {}
+            own[name] = lanes, worst_if_failed(result, getattr(result, name)), note
             if result.trace is not None:
                 own["step"], rows = _by_step(result, getattr(result.trace, name), 1)
                 own[f"trace_{name}"] = (*lanes, step), rows, note
@@ -50,22 +48,15 @@ class Variables:
         if taken := set(lanes) & {*self._found, record_step}:
             raise ValueError(f"The data set needs the names {taken}. Rename those axes.")
         for path, leaf in jax.tree.leaves_with_path(result.trace and result.trace.records):
-            for suffix, x in _real_parts(leaf):
+            for suffix, x in real_parts(leaf):
                 self._found[record_step], rows = _by_step(result, x, result._record_every)
                 name = prefix + name_of(path, "record") + suffix
-                self._add(name, "record", (*lanes, record_step), rows)
-
-    def add_output(self, path: Any, leaf: Any, result: Any) -> None:
-        """Adds an array with the lanes' axes. `result`, if any, says which lanes failed."""
-        for suffix, x in _real_parts(leaf):
-            if x.dtype.kind not in "bi":
-                x = _floats(x) if result is None else _worst_if_failed(result, x)
-            self._add(name_of(path, "output") + suffix, "output", self._lanes, x)
+                self.add(name, "record", (*lanes, record_step), rows)
 
     def to_dataset(self) -> Any:
         return self._xarray.Dataset(self._found, self._axes)
 
-    def _add(self, name: str, prefix: str, dims: tuple[str, ...], x: np.ndarray) -> None:
+    def add(self, name: str, prefix: str, dims: tuple[str, ...], x: np.ndarray) -> None:
         while name in self._found or name in dims:
             name = f"{prefix}_{name}"
         more = (f"{name}_dim_{i}" for i in range(x.ndim - len(dims)))
@@ -78,16 +69,16 @@ def name_of(path: Any, default: str) -> str:
     return name if re.match(r"[^\W\d]", name) else f"{default}_{name}".rstrip("_")
 
 
-def _real_parts(x: Any) -> list[tuple[str, np.ndarray]]:
+def real_parts(x: Any) -> list[tuple[str, np.ndarray]]:
     """Real arrays with the suffixes of their names. A key is its data."""
     x = np.asarray(jax.random.key_data(x) if is_key(x) else x)
     parts = [("_real", x.real), ("_imag", x.imag)] if np.iscomplexobj(x) else [("", x)]
     return parts if x.size else []
 
 
-def _worst_if_failed(result: Any, x: Any) -> np.ndarray:
+def worst_if_failed(result: Any, x: Any) -> np.ndarray:
     failed = np.asarray(result.status) == Status.NON_FINITE
-    return np.where(failed.T, np.inf, _floats(x).T).T
+    return np.where(failed.T, np.inf, floats(x).T).T
 
 
 def _by_step(result: Any, rows: Any, every: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -104,13 +95,13 @@ def _by_step(result: Any, rows: Any, every: Any) -> tuple[np.ndarray, np.ndarray
     repeats &= status != Status.MAX_STEPS
     known = repeats | ((between == 0) & (row >= 0) & (row < count))
     row = np.where(repeats, count - 1, row.clip(0, count - 1))
-    table = _floats(rows).reshape(-1, count, *rest)[np.arange(len(row))[:, None], row]
+    table = floats(rows).reshape(-1, count, *rest)[np.arange(len(row))[:, None], row]
     table[~known] = np.nan
     table[(status == Status.NON_FINITE) & ((steps > last) | (steps == steps[-1]))] = np.inf
     return steps, table.reshape(*result.status.shape, *table.shape[1:])
 
 
-def _floats(x: Any) -> np.ndarray:
+def floats(x: Any) -> np.ndarray:
     """In a type that NumPy knows, and that has a NaN."""
     wide = x.dtype.itemsize > (4 if jnp.issubdtype(x.dtype, jnp.floating) else 2)
     return np.asarray(x).astype(np.float64 if wide else np.float32, copy=False)

@@ -50,70 +50,43 @@ class Notes(NamedTuple):
         return cls(code & 15, code & 16 > 0, code & 32 > 0, (code >> 6) - 1)
 
 
-# Each has a text, and a further remedy for those who don't have float64 yet.
 _TEXTS = {
-    Finding.BAD_START: (
-        "The start has a non-finite value, gradient or parameter, so no step was taken. "
-        "Choose `params` inside the domain of `fun`, where it is differentiable, and "
-        "check the data for NaNs.",
-        "If it overflows, use float64.",
-    ),
-    Finding.CROSSED_BOUNDS: (
-        "`bounds` has a NaN, or a lower bound above its upper one, so no step was taken.",
-        "",
-    ),
-    Finding.MINIMUM: ("This is a local minimum.", ""),
-    Finding.NOISY_MINIMUM: (
-        "This is a minimum, as nearly as the dtype allows: rounding keeps the gradient "
-        "from falling further.",
-        "For more digits, use float64.",
-    ),
-    Finding.UNRESOLVED: (
-        "The Hessian is too ill-conditioned for the check to rule out a flat direction, "
-        "so `flat` is set.",
-        "",
-    ),
-    Finding.STEP: (
-        "There is a step still to take, most of all in {}.",
-        "",
-    ),
-    Finding.SADDLE: (
-        "This is a saddle: `fun` falls again along {}. Start from a slightly different "
-        "point, with no symmetry between the parameters.",
-        "",
-    ),
-    Finding.PLATEAU: (
-        "This is a plateau: here `fun` hardly depends on {}. Start nearer to the solution, "
-        "or set `bounds`.",
-        "",
-    ),
-    Finding.ROUGH: (
-        "There is a kink or noise: the gradient jumps along {}, so no minimum can be "
-        "confirmed. Smooth the kink, or turn it into a bound.",
-        "If terms of `fun` cancel, use float64.",
-    ),
-    Finding.RUNS_OFF: (
-        "The value has settled, but {} runs off towards infinity. Give it `bounds` or a "
-        "penalty, or drop it. If it is the u of some x = exp(u), put the bound on x.",
-        "",
-    ),
-    Finding.NO_HESSIAN: (
-        "The second derivatives of `fun` are not finite here, so no minimum can be "
-        "confirmed. Pass `tol` to judge by the gradient alone.",
-        "If they overflow, use float64.",
-    ),
-    Finding.EDGE: (
-        "`fun` or its gradient is NaN or infinite right beside this point, so no minimum "
-        "can be confirmed. If this is the edge of its domain, give that as `bounds`.",
-        "",
-    ),
-    Finding.FALLS: (
-        "The loss keeps falling as {} moves on, perhaps without limit. Right beside this "
-        "point it or a derivative is NaN, infinite or too steep to follow. Give that "
-        "parameter `bounds` or a penalty.",
-        "If `fun` only runs out of digits here, as a nearly singular matrix does, use "
-        "float64.",
-    ),
+    Finding.BAD_START: "The start has a non-finite value, gradient or parameter, so no "
+    "step was taken. Choose `params` inside the domain of `fun`, where it is "
+    "differentiable, and check the data for NaNs.",
+    Finding.CROSSED_BOUNDS: "`bounds` has a NaN, or a lower bound above its upper one, so "
+    "no step was taken.",
+    Finding.MINIMUM: "This is a local minimum.",
+    Finding.NOISY_MINIMUM: "This is a minimum, as nearly as the dtype allows: rounding "
+    "keeps the gradient from falling further.",
+    Finding.UNRESOLVED: "The Hessian is too ill-conditioned for the check to rule out a "
+    "flat direction, so `flat` is set.",
+    Finding.STEP: "There is a step still to take, most of all in {}.",
+    Finding.SADDLE: "This is a saddle: `fun` falls again along {}. Start from a slightly "
+    "different point, with no symmetry between the parameters.",
+    Finding.PLATEAU: "This is a plateau: here `fun` hardly depends on {}. Start nearer to "
+    "the solution, or set `bounds`.",
+    Finding.ROUGH: "There is a kink or noise: the gradient jumps along {}, so no minimum "
+    "can be confirmed. Smooth the kink, or turn it into a bound.",
+    Finding.RUNS_OFF: "The value has settled, but {} runs off towards infinity. Give it "
+    "`bounds` or a penalty, or drop it. If it is the u of some x = exp(u), put the bound "
+    "on x.",
+    Finding.NO_HESSIAN: "The second derivatives of `fun` are not finite here, so no "
+    "minimum can be confirmed. Pass `tol` to judge by the gradient alone.",
+    Finding.EDGE: "`fun` or its gradient is NaN or infinite right beside this point, so no "
+    "minimum can be confirmed. If this is the edge of its domain, give that as `bounds`.",
+    Finding.FALLS: "The loss keeps falling as {} moves on, perhaps without limit. Right "
+    "beside this point it or a derivative is NaN, infinite or too steep to follow. Give "
+    "that parameter `bounds` or a penalty.",
+}
+# Further remedies, for those who don't have float64 yet.
+_FLOAT64 = {
+    Finding.BAD_START: "If it overflows, use float64.",
+    Finding.NOISY_MINIMUM: "For more digits, use float64.",
+    Finding.ROUGH: "If terms of `fun` cancel, use float64.",
+    Finding.NO_HESSIAN: "If they overflow, use float64.",
+    Finding.FALLS: "If `fun` only runs out of digits here, as a nearly singular matrix "
+    "does, use float64.",
 }
 _FLAT = "The parameters are not determined: `fun` is flat along a direction that moves {}."
 _UNNAMED_STEP = "There is a step still to take."
@@ -133,7 +106,9 @@ def describe(notes: Notes, params: Any, num_lane_axes: int, has_float64: bool) -
     """The notes of one lane, in words."""
     finding = Finding(notes.finding)
     flat = notes.flat and finding != Finding.UNRESOLVED
-    text = _FLAT if flat else advise(*_TEXTS[finding], has_float64)
+    text = (
+        _FLAT if flat else advise(_TEXTS[finding], _FLOAT64.get(finding, ""), has_float64)
+    )
     if finding == Finding.STEP and notes.culprit < 0:
         text = _UNNAMED_STEP
     if finding in _MINIMA and _count(params, num_lane_axes) > MAX_DENSE:

@@ -12,12 +12,6 @@ import optax
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.norm import norm_dtype
 
-NO_REVERSE_MODE = (
-    "`jax.grad` can't go through a line search. To differentiate the solution, use "
-    "`minimize` with its default, `implicit_diff=True`. To differentiate the steps, use "
-    "`jax.jacfwd`, or `ell_gd`."
-)
-
 
 class VectorOptimizer(optax.GradientTransformationExtraArgs):
     """An optimizer that treats its parameters as one vector, so leaves can be joined."""

@@ -14,6 +14,7 @@ import optax
 
 from optax_ell._findings import Finding, Notes, advise, describe
 from optax_ell._interface import SearchState
+from optax_ell._saved import notes_of
 
 
 class Status(enum.IntEnum):
@@ -56,7 +57,7 @@ _MESSAGES = {
         "skip such batches with `optax.apply_if_finite`."
     ),
     Status.STALLED: "The run stalled.",
-    Status.UNDETERMINED: "No way down was found, so this may be a minimum, but it is not confirmed.",
+    Status.UNDETERMINED: "No way down was found, so this may be a minimum.",
     Status.STOPPED: (
         "`stop` ended the run. To go on, pass this result as `params`, with no `stop` or "
         "with one that this point doesn't meet."
@@ -80,9 +81,7 @@ _ALL_STEPS_TAKEN = (
     "its progress. To go on, pass this result as `params`, with the same key; if a "
     "schedule has reached 0, start from `result.params` with a new one."
 )
-_TO_SETTLE = (
-    "To rule out a valley or a plateau, see if another start reaches the same value."
-)
+_TO_SETTLE = "But a valley or a plateau is not ruled out. To settle it, try another start."
 _NO_FALL = "But `fun` doesn't fall along it. If you wrote its gradient, check that."
 _STOCHASTIC_STALL = (
     "The run stalled: its updates are zero or lost in rounding. If a schedule has reached "
@@ -120,7 +119,6 @@ class _Lane(NamedTuple):
     notes: Notes
     rose: bool
     skipped: bool
-    paused: bool
     took_no_step: bool
 
     @classmethod
@@ -130,14 +128,10 @@ class _Lane(NamedTuple):
             for _, count in optax.tree.get_all_with_path(result.opt_state, name):
                 if np.shape(count) == skipped.shape:
                     skipped |= np.asarray(count) > 0
-        columns = (
-            has_risen(result),
-            skipped,
-            result._pauses.current > 0,
-            result.num_steps == (result.trace.first_step if result.trace else 0),
-        )
+        first_step = result.trace.first_step if result.trace else 0
+        columns = has_risen(result), skipped, result.num_steps == first_step
         listed = lambda arrays: zip(*(np.ravel(x).tolist() for x in arrays), strict=True)
-        rows = np.ravel(result.status).tolist(), listed(result._notes), listed(columns)
+        rows = np.ravel(result.status).tolist(), listed(notes_of(result)), listed(columns)
         return [cls(s, Notes(*n), *rest) for s, n, rest in zip(*rows, strict=True)]
 
 
@@ -172,21 +166,14 @@ def _explain(result: Any, lane: _Lane) -> str:
     elif status == Status.MAX_STEPS and lane.rose:
         parts = [_ROSE]
     elif status == Status.UNDETERMINED:
-        parts += [
-            found(notes),
-            advise(_TO_SETTLE, "A run in float64 may settle it too.", has_float64),
-        ]
+        parts += [found(notes), advise(_TO_SETTLE, "Or use float64.", has_float64)]
     elif status == Status.CONVERGED and notes.finding != Finding.UNCHECKED:
         parts = [found(notes)]
-    elif status == Status.CONVERGED and lane.paused:  # As format 0.2 noted it.
-        parts = [found(Notes(Finding.NOISY_MINIMUM))]
     else:
         parts += [found(notes)] if notes.finding else [_ABOVE_TOL] * stalled
         ours = isinstance(result.opt_state, SearchState)
         if stalled and notes.finding in (Finding.UNCHECKED, Finding.STEP) and not ours:
             parts += [_NO_SEARCH]
         elif stalled and notes.finding == Finding.STEP:
-            parts += [
-                advise(_NO_FALL, "If rounding hides the fall, use float64.", has_float64)
-            ]
+            parts += [advise(_NO_FALL, "If rounding hides it, use float64.", has_float64)]
     return " ".join(parts + ["No step was taken."] * lane.took_no_step)

@@ -12,6 +12,7 @@ from optax_ell._dataset import Variables
 from optax_ell._findings import Notes
 from optax_ell._messages import Status, summarize
 from optax_ell._numerics.checks import is_readable, is_traced
+from optax_ell._saved import unfold, unpickle
 
 
 class Iterate(NamedTuple):
@@ -58,19 +59,6 @@ class Pauses(NamedTuple):
     longest_ended: jax.Array
 
 
-def fold_unrecorded(pauses: Pauses, unrecorded: int, length: int) -> Pauses:
-    """Adds the steps after a run's last record, from which `record_every` follows.
-
-    A new leaf would break checkpoints, and a static field would keep results from being
-    stacked. So a negative `longest_ended` holds both numbers, as two digits in base
-    `length`, the trace's. In a very long run, that caps the pause.
-    """
-    if not unrecorded:
-        return pauses
-    longest = pauses.longest_ended.clip(max=np.iinfo(np.int32).max // length - 1)
-    return pauses._replace(longest_ended=-(longest * length + unrecorded))
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
@@ -113,7 +101,7 @@ class Result:
     aux: Any
     best: Iterate | None
     _pauses: Pauses  # Read it through `_unfold`.
-    _bad_start: jax.Array  # All of the `Notes`. Checkpoints know the leaf by this name.
+    _bad_start: jax.Array  # Read it through `_notes`.
     _start_norm: jax.Array  # ‖params‖ at entry 0, for the audit's rounding allowance.
     stochastic: bool = dataclasses.field(metadata={"static": True})
 
@@ -158,24 +146,7 @@ class Result:
     def _notes(self) -> Notes:
         return Notes.decode(self._bad_start)
 
-    def _unfold(self) -> tuple[Pauses, Any]:
-        """Undoes `fold_unrecorded`. With no trace, the pause is only an upper bound."""
-        code = self._pauses.longest_ended
-        length = 1 if self.trace is None else self.trace.value.shape[-1]
-        longest, unrecorded = divmod((-code).clip(0), length)
-        return self._pauses._replace(longest_ended=longest + code.clip(0)), unrecorded
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Gives an older pickle the leaves of a new result, so that the two can meet."""
-        own = vars(self)
-        own.update(fields)
-        if unrecorded := own.pop("_unrecorded", 0) * (
-            self.trace is not None
-        ):  # Format 0.5.
-            length = self.trace.value.shape[-1]
-            own["_pauses"] = fold_unrecorded(self._pauses, unrecorded, length)
-        if getattr(self._bad_start, "dtype", None) == np.bool_:  # Formats 0.1 and 0.2.
-            own["_bad_start"] = self._bad_start.astype(np.int32)
+    __setstate__, _unfold = unpickle, unfold
 
     def __getitem__(self, index: Any) -> "Result":
         lanes = np.shape(self.status)

@@ -18,7 +18,7 @@ from optax_ell._adaptive.trial import Trial
 from optax_ell._interface import SearchState
 from optax_ell._numerics.checks import check_flag
 from optax_ell._numerics.norm import norm_dtype
-from optax_ell._numerics.trees import cast_like, combine, divide, dot, tree_where
+from optax_ell._numerics.trees import cast_like, combine, divide, dot
 
 # Where no positive curvature shows, the next step is this many times longer.
 _GROWTH = 4.0
@@ -87,18 +87,11 @@ def adaptive_ell_gd(
     Args:
         learn_exponent: If False, hold rho at 0 and learn only the scale.
 
-    >>> import jax.numpy as jnp, optax, optax_ell as oe
+    For a loop of your own, see `ell_lbfgs`.
+
+    >>> import jax.numpy as jnp, optax_ell as oe
     >>> f = lambda x: jnp.exp(x) + jnp.exp(1 - x)
-    >>> optimizer = oe.adaptive_ell_gd()
-    >>> x = jnp.array(20.0)
-    >>> state = optimizer.init(x)
-    >>> for _ in range(12):
-    ...     value, grad = optax.value_and_grad_from_state(f)(x, state=state)
-    ...     update, state = optimizer.update(
-    ...         grad, state, x, value=value, grad=grad, value_fn=f
-    ...     )
-    ...     x = optax.apply_updates(x, update)
-    >>> print(f"{x:.3f}")
+    >>> print(f"{oe.minimize(f, 20.0, oe.adaptive_ell_gd(), max_steps=12).params:.3f}")
     0.500
     """
     learn_exponent = check_flag("learn_exponent", learn_exponent, static=False)
@@ -145,9 +138,8 @@ def _update(
 
     moved = cast_like(_learn(learn_exponent, point, last, trial), state)
     stayed = cast_like(_give_up(point, last, state), state)
-    return trial.update, tree_where(trial.accepted, moved, stayed)._replace(
-        num_trials=count
-    )
+    new = optax.tree.where(trial.accepted, moved, stayed)
+    return trial.update, new._replace(num_trials=count)
 
 
 def _direction(last: Pair, grad: Any) -> Any:
@@ -173,7 +165,7 @@ def _learn(
     rho = jnp.where(curved & outcome.aligned & learn_exponent, rho, 0)
     # ℓ's scale makes the mean of 1/ℓ over this step equal the secant's ⟨s, y⟩/⟨y, y⟩.
     past = mean_step(rho, -jnp.log(jnp.where(rho > 0, trial.end, 1)))
-    remember = lambda tree: tree_where(curved, tree, optax.tree.zeros_like(tree))
+    remember = lambda tree: optax.tree.where(curved, tree, optax.tree.zeros_like(tree))
     return AdaptiveEllState(
         value=trial.value,
         grad=trial.grad,

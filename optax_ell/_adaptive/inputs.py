@@ -11,7 +11,7 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._adaptive.point import Point
-from optax_ell._interface import NO_REVERSE_MODE, DriverLoss, VectorOptimizer
+from optax_ell._interface import DriverLoss, VectorOptimizer
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import is_numeric
 from optax_ell._numerics.forward_only import forward_only
@@ -79,7 +79,7 @@ def searching(
         point = Point.of(fun, state, updates, params, value, grad, box)
         if isinstance(value_fn, DriverLoss):
             point = point._replace(newton=value_fn.newton)
-        return forward_only(step(point, state), NO_REVERSE_MODE)
+        return forward_only(step(point, state))
 
     return VectorOptimizer(init, update)
 

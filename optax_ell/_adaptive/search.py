@@ -11,7 +11,7 @@ from optax_ell._adaptive.point import Point
 from optax_ell._adaptive.trial import Trial, try_step
 from optax_ell._numerics.meshes import share_mesh
 from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import divide, dot, magnitude, tree_where
+from optax_ell._numerics.trees import divide, dot, magnitude
 
 # With ever larger factors between trials, this many span the range of float64.
 MAX_TRIALS = 40
@@ -121,14 +121,14 @@ def search(
         )
         value_noise = jnp.minimum(_NOISE_MARGIN * (trial.value - point.lowest), max_noise)
         restart &= (value_noise > 0) & (count < MAX_TRIALS)
-        new = tree_where(restart, fresh._replace(value_noise=value_noise), new)
+        new = optax.tree.where(restart, fresh._replace(value_noise=value_noise), new)
         return _Search(trial, count, new)
 
     start = _Search(Trial.blank(point), jnp.int32(0), fresh)
     trial, count, _ = jax.lax.while_loop(
         lambda state: state.bracket.length > 0, attempt, share_mesh(start)
     )
-    update = tree_where(trial.accepted, trial.update, start.trial.update)
+    update = optax.tree.where(trial.accepted, trial.update, start.trial.update)
     return trial._replace(update=update), count
 
 
@@ -142,7 +142,7 @@ def _or_newton(point: Point, line: Any, max_noise: jax.Array) -> Any:
         jnp.fmin(_NOISE_MARGIN * point.newton.value_noise, max_noise),
     )
     usable = point.has_newton_step & (length > 0) & (length < np.inf)
-    return tree_where(usable, (divide(step, length), length, noise), line)
+    return optax.tree.where(usable, (divide(step, length), length, noise), line)
 
 
 def _doubling_length(point: Point, direction: optax.Updates, size: jax.Array) -> jax.Array:

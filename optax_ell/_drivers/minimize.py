@@ -10,7 +10,7 @@ import optax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from optax_ell._adaptive.lbfgs import ell_lbfgs
+from optax_ell._adaptive.lbfgs.optimizer import ell_lbfgs
 from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.loop.optimizer import has_line_search
 from optax_ell._drivers.loop.run import run_loop
@@ -91,14 +91,8 @@ def minimize(
     >>> print(f"{jax.grad(solve)(0.1):.3f}")
     0.500
     """
-    settings = Settings(
-        optimizer=ell_lbfgs() if optimizer is None else optimizer,
-        max_steps=max_steps,
-        record=record,
-        record_every=record_every,
-        stop=stop,
-        progress=progress,
-    )
+    chosen = ell_lbfgs() if optimizer is None else optimizer
+    settings = Settings(chosen, max_steps, record, record_every, stop, progress)
     if tol is not None:
         check_tol(tol)
     start = settings.check_start(params)

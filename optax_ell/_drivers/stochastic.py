@@ -8,25 +8,14 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._drivers.batches.objective import MiniBatches
-from optax_ell._drivers.batches.sources import (
-    Epochs,
-    Rows,
-    Sampler,
-    check_data,
-    check_sampler,
-)
+from optax_ell._drivers.batches.sources import Epochs, Rows, Sampler, check_data
 from optax_ell._drivers.loop.run import run_loop
 from optax_ell._drivers.loop.step import spread_start
 from optax_ell._drivers.setup.arrays import is_numpy, named_leaves, with_leaves
 from optax_ell._drivers.setup.compiled import call_compiled
 from optax_ell._drivers.setup.problem import as_args, as_loss, explaining_pandas
 from optax_ell._drivers.setup.settings import Settings, check_bounds, check_tol, params_of
-from optax_ell._numerics.checks import (
-    check_count,
-    check_flag,
-    check_key,
-    is_traced,
-)
+from optax_ell._numerics.checks import check_count, check_flag, check_key, is_traced
 from optax_ell._numerics.lanes import lane_safe, of_kind
 from optax_ell._result import Iterate, Result
 
@@ -105,15 +94,7 @@ def minimize_stochastic(
     True 1.0
     """
     loss = as_loss(fun, has_aux)
-    settings = Settings(
-        optimizer=optimizer,
-        max_steps=max_steps,
-        record=record,
-        record_every=record_every,
-        stop=stop,
-        best_by=best_by,
-        progress=progress,
-    )
+    settings = Settings(optimizer, max_steps, record, record_every, stop, progress, best_by)
     batch_size = chunk_size = check_count("batch_size", batch_size, at_least=1)
     if microbatch_size is not None:
         chunk_size = check_count("microbatch_size", microbatch_size, at_least=1)
@@ -129,13 +110,11 @@ def minimize_stochastic(
     given = data, args
     inputs = check_data(data, batch_size, shuffle), as_args(args)
     if callable(data):
-        check_sampler(data, lane_safe(key), chunk_size)
+        Sampler(data, chunk_size).check(lane_safe(key))
     # The arrays travel as a list, because `jit` would sort the keys of a dict.
     leaves = [x for _, x in named_leaves(inputs)]
-    is_array = lambda x: (
-        is_numpy(x) or isinstance(x, jax.Array) or hasattr(type(x), "n_batch")
-    )
-    arrays = [x if is_array(x) else None for x in leaves]
+    is_jax = lambda x: isinstance(x, jax.Array) or hasattr(type(x), "n_batch")  # Or sparse.
+    arrays = [x if is_numpy(x) or is_jax(x) else None for x in leaves]
 
     def objective(start: Any, box: Any, key: Any, arrays: list[Any]) -> MiniBatches:
         pairs = zip(leaves, arrays, strict=True)

@@ -44,8 +44,3 @@ def step_rule(num_nodes: int, dtype: np.dtype) -> Rule:
     if abs(1 - rest - weights[-1]) < weights[-1] / 1000:
         weights[-1] = 1 - rest
     return Rule(np.expm1(u * np.log(2)).astype(dtype), weights)
-
-
-def endpoint_rule(dtype: np.dtype) -> Rule:
-    """One node at v = 1, which turns the integral into 1/ℓ(2s)."""
-    return Rule(np.ones(1, dtype), np.ones(1, dtype))

@@ -22,13 +22,7 @@ from optax_ell._ell.families import (
     formula,
 )
 from optax_ell._ell.family import Family, sweep_shape
-from optax_ell._ell.quadrature import (
-    GENTLE_RHO,
-    Rule,
-    default_num_nodes,
-    endpoint_rule,
-    step_rule,
-)
+from optax_ell._ell.quadrature import GENTLE_RHO, Rule, default_num_nodes, step_rule
 from optax_ell._numerics.checks import (
     check_count,
     check_flag,
@@ -69,11 +63,14 @@ class Options(NamedTuple):
     tapered: bool = False  # Weigh by 1 − v, as the sure decrease does.
 
     def rule(self, dtype: np.dtype, *, gentle: bool) -> Rule:
-        if self.integral_free:
-            return endpoint_rule(dtype)
+        if self.integral_free or self.num_nodes == 0:  # One node, at v = 1 or at v = 0.
+            return Rule(np.full(1, self.integral_free, dtype), np.ones(1, dtype))
         count = self.num_nodes or default_num_nodes(dtype, gentle=gentle) + self.tapered
         nodes, weights = step_rule(count, dtype)
         return Rule(nodes, weights * (1 - nodes) if self.tapered else weights)
+
+
+POINTWISE = Options(num_nodes=0)  # 1/ℓ(s) itself, in the integral's extended range.
 
 
 def check_options(num_nodes: Any, integral_free: bool) -> Options:
@@ -198,9 +195,7 @@ def _integrate_family(
     return Scaled(nan_unless(valid, mantissa), scale)
 
 
-def _faint(
-    family: type[Family], norm: Norm, l1: Any, rho: Any, scale: Any, term: Any
-) -> tuple[jax.Array, jax.Array]:
+def _faint(family: Any, norm: Norm, l1: Any, rho: Any, scale: Any, term: Any) -> Any:
     """`term` as factor·exp(shift). A steep ℓ can grow large from one that is lost."""
     faint = (term < np.sqrt(np.finfo(term.dtype).tiny)) & (l1 > 0) & (norm.mantissa > 0)
     log = lambda x: jnp.log(jnp.where(faint, x, 1))
@@ -249,9 +244,7 @@ def _rescale(
 
 
 def _bits(x: jax.Array) -> jax.Array:
-    return jax.lax.bitcast_convert_type(
-        jax.lax.stop_gradient(x), f"int{8 * x.dtype.itemsize}"
-    )
+    return jax.lax.stop_gradient(x).view(f"int{8 * x.dtype.itemsize}")
 
 
 def _exponent(x: jax.Array) -> jax.Array:

@@ -65,12 +65,9 @@ def measure_curvature(
         start = widen_tree(optax.tree.random_like(key, params), norm_dtype(params))
 
         def product(v: Any) -> Any:
-            size = largest(
-                jax.tree.map(abs, v)
-            )  # A unit vector would underflow in float16.
-            return combine(
-                (size, cast_like(hessian(cast_like(divide(v, size), params)), v))
-            )
+            size = largest(jax.tree.map(abs, v))  # A unit vector underflows in float16.
+            image = hessian(cast_like(divide(v, size), params))
+            return combine((size, cast_like(image, v)))
 
         norms = tree_norm(grad).value, _spectral_norm(product, start, num_products)
         return tuple(nan_unless(jnp.isfinite(value), x) for x in norms)

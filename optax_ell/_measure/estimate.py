@@ -11,12 +11,7 @@ import optax
 from optax_ell._adaptive.gd import adaptive_ell_gd
 from optax_ell._drivers.minimize import minimize
 from optax_ell._drivers.setup.compiled import call_compiled
-from optax_ell._drivers.setup.problem import (
-    as_args,
-    as_loss,
-    as_params,
-    close_loss,
-)
+from optax_ell._drivers.setup.problem import as_args, as_loss, as_params, close_loss
 from optax_ell._measure.curvature import measure_curvature
 from optax_ell._measure.fit import check_fit_options, fit_ell
 from optax_ell._numerics.checks import check_flag, check_key, is_traced

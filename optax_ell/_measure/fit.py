@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.typing import ArrayLike
 
 from optax_ell._ell.families import Power
 from optax_ell._numerics.checks import check_norms, check_real, is_traced, nan_unless
-from optax_ell._numerics.trees import tree_where
 
 _MAX_RHO = 4.0
 # Gradient norms must span this factor before their slope on log axes means much.
@@ -139,9 +139,8 @@ def _fit(s: jax.Array, h: jax.Array, margin: Any, fixed_rho: Any) -> Any:
     # An invalid point lies at x = 0, so it repeats the valid one there.
     known = jnp.where(positive, y, y[jnp.argmax(jnp.where(positive, x, -np.inf))])
     ordered = jax.lax.sort_key_val(x, known)
-    quick, _ = search_z(
-        lambda z: log_steps(z, jnp.minimum(span, -math.log(_RUN_SHARE))), rho
-    )
+    short = jnp.minimum(span, -math.log(_RUN_SHARE))
+    quick, _ = search_z(lambda z: log_steps(z, short), rho)
     z = jnp.where(log_steps(z, span) > math.log(_MAX_STEPS), quick, z)
     log_a = judge(rho, z)[1]
     # Nothing is known below the smallest gradient, so ℓ may not fall off there.
@@ -155,7 +154,7 @@ def _fit(s: jax.Array, h: jax.Array, margin: Any, fixed_rho: Any) -> Any:
     no_gain = height > jnp.max(y) - math.log(_MIN_GAIN)
     flat = narrow | (no_gain & (fixed_rho is None)) | ~jnp.isfinite(height)
     constant: Any = jnp.max(y), -np.inf, 0
-    log_l0, log_l1, rho = tree_where(flat, constant, power)
+    log_l0, log_l1, rho = optax.tree.where(flat, constant, power)
     l0 = nan_unless(valid.any(), margin * jnp.exp(log_l0))
     return (l0, margin * jnp.exp(log_l1), rho), narrow
 

@@ -1,31 +1,33 @@
 """A message of our own for reverse-mode derivatives, which a while loop doesn't have."""
 
-import functools
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 
 
-def forward_only(tree: Any, message: str) -> Any:
-    """`tree`, through which `jax.grad` raises a ValueError with this message."""
-    mark = lambda x: _mark(x, message) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+def forward_only(tree: Any) -> Any:
+    """`tree`, through which `jax.grad` raises a ValueError that names the remedies."""
+    mark = lambda x: _mark(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x
     return jax.tree.map(mark, tree)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _mark(x: jax.Array, message: str) -> jax.Array:
-    return x
+def _refuse(_: Any, cotangent: jax.Array) -> NoReturn:
+    raise ValueError(
+        "`jax.grad` can't go through a line search. To differentiate the solution, use "
+        "`minimize` with its default, `implicit_diff=True`. To differentiate the steps, "
+        "use `jax.jacfwd`, or `ell_gd`."
+    )
+
+
+_mark = jax.custom_jvp(lambda x: x)
 
 
 @_mark.defjvp
-def _mark_jvp(message: str, primals: Any, tangents: Any) -> Any:
-    def refuse(_: Any, cotangent: jax.Array) -> NoReturn:
-        raise ValueError(message)
-
+def _mark_jvp(primals: Any, tangents: Any) -> Any:
     (x,), (tangent,) = primals, tangents
-    zero = jax.custom_derivatives.linear_call(lambda _, z: z, refuse, (), _zero(tangent))
-    return _mark(x, message), tangent + zero
+    zero = jax.custom_derivatives.linear_call(lambda _, z: z, _refuse, (), _zero(tangent))
+    return _mark(x), tangent + zero
 
 
 @jax.custom_batching.custom_vmap

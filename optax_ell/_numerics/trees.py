@@ -84,10 +84,6 @@ def divide(tree: Any, length: jax.Array) -> Any:
     )
 
 
-def tree_where(flag: jax.Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
-
-
 def all_finite(tree: Any) -> jax.Array:
     return all_true(jax.tree.map(jnp.isfinite, tree))
 

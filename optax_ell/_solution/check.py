@@ -12,7 +12,7 @@ from optax_ell._interface import NewtonStep
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import nan_unless
 from optax_ell._numerics.lanes import lazy_where
-from optax_ell._numerics.trees import combine, tree_where
+from optax_ell._numerics.trees import combine
 from optax_ell._solution.classify import Measurements, Verdict, classify
 from optax_ell._solution.local import Local, lift
 from optax_ell._solution.measure import Details, Level, measure, sensitivities
@@ -54,17 +54,12 @@ def check_point(
         value_noise=details.noise.value,
     )
     culprit = _culprit(local, measurements, details, verdict.finding)
-    value = here.value.astype(local.dtype)
-    return Report(
-        verdict, culprit, newton, _confirm(local, value, measurements, details, verdict)
-    )
+    return Report(verdict, culprit, newton, _confirm(local, measurements, details, verdict))
 
 
-def _confirm(
-    local: Local, value: jax.Array, m: Measurements, details: Details, verdict: Verdict
-) -> jax.Array:
+def _confirm(local: Local, m: Measurements, details: Details, verdict: Verdict) -> Any:
     """A flat point must be an exact fit, or level for a long way along what is flat."""
-    spectrum, far = details.spectrum, details.far
+    spectrum, far, value = details.spectrum, details.far, details.value
     # Far along a valley, rounding could explain any loss. But there halving changes little.
     exact = m.exact_fit | (spectrum.only_rounding & (value < GAIN_TOL * far.halved.value))
     known = ~verdict.flat | exact
@@ -76,9 +71,7 @@ def _confirm(
         """A saturation ends there. And an effect that has underflowed looks just like none,
         but NaN shows whether the loss reads that parameter at all."""
         x = local.place(combine((_BEYOND_ZERO, details.inward)))
-        x = jax.tree.map(
-            lambda x, linear: nan_unless(~(linear & wanted), x), x, spectrum.linear
-        )
+        x = [nan_unless(~(wanted & a), b) for a, b in zip(spectrum.linear, x, strict=True)]
         return is_level(local.loss(local.unflatten(x))[0].astype(local.dtype))
 
     return lazy_where(wanted, beyond_zero, known)
@@ -100,11 +93,12 @@ def _culprit(
     caught = [x & found(Finding.PLATEAU) for x in saturated]  # By a probe of their own.
     if spectrum.changing_entries is not None:
         inflects = (measurements.entry_fall > 0) & ~found(Finding.PLATEAU)
-        caught = tree_where(inflects, spectrum.changing_entries, caught)
+        caught = optax.tree.where(inflects, spectrum.changing_entries, caught)
     share = lambda move, allowed, caught: jnp.where(caught, np.inf, abs(move) / allowed)
     allowed = allowed_error(local, spectrum.size)
     blame = jax.tree.map(share, lift(moves, spectrum.directions), allowed, caught)
-    return local.argmax(tree_where(found(Finding.FALLS), _falling(local, spectrum), blame))
+    blame = optax.tree.where(found(Finding.FALLS), _falling(local, spectrum), blame)
+    return local.argmax(blame)
 
 
 def _falling(local: Local, spectrum: Spectrum) -> Any:

@@ -12,7 +12,7 @@ from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import full_precision, is_eager, nan_unless
 from optax_ell._numerics.closures import close, moving
 from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import all_true, combine, dot, largest, multiply, tree_where
+from optax_ell._numerics.trees import all_true, combine, dot, largest, multiply
 from optax_ell._result import Result, Status
 from optax_ell._solution.inverse import product_limit, pseudo_inverse
 from optax_ell._solution.local import Local, Vector, exact_product, lift
@@ -64,18 +64,15 @@ def _outputs_jvp(primals: Any, tangents: Any) -> Any:
     def outputs(values: Any) -> Any:
         problem, ending = merge(values), primals[1]
         params, any_minimum = jax.checkpoint(_minimum)(problem, ending)
-        # The value is the same all along a flat direction.
-        return (
-            params,
-            _loss_at(any_minimum, *problem, ending)[0],
-            _loss_at(params, *problem, ending)[1],
-        )
+        value, _ = _loss_at(any_minimum, problem, ending)  # No flat direction changes it.
+        return params, value, _loss_at(params, problem, ending)[1]
 
     return jax.jvp(outputs, (values,), (moves,))
 
 
-def _loss_at(moved: optax.Params, loss: Any, box: Box | None, ending: _Ending) -> Any:
+def _loss_at(moved: optax.Params, problem: Any, ending: _Ending) -> Any:
     """`loss(moved)`. Its slope is taken at the `inset`, since on a bound it may be ∞."""
+    loss, box = problem
     if box is None:
         return loss(moved)
     local = Local(*jax.lax.stop_gradient((loss, ending.params, ending.value, box)))
@@ -116,12 +113,12 @@ def _minimum_jvp(primals: Any, tangents: Any) -> Any:
         x = jax.tree.map(jnp.where, start.active, b, x)
         x = combine((nan_unless(valid & minimum, jnp.ones((), start.dtype)), x))
         # A failed lane whose right-hand side is 0 must not make a sum over lanes NaN.
-        return tree_where(tree_norm(b).mantissa == 0, b, x)
+        return optax.tree.where(tree_norm(b).mantissa == 0, b, x)
 
     _, product = start.of(loss, box).linearize(x)
     move = jax.lax.custom_linear_solve(product, push, solve, symmetric=True)
-    moves = _nan_along(start, spectrum, doubted, move), move
-    return points, tuple(map(start.unflatten, moves))
+    guarded = _nan_along(start, spectrum, doubted, move)
+    return points, (start.unflatten(guarded), start.unflatten(move))
 
 
 _outputs.defjvp(_outputs_jvp, symbolic_zeros=True)
@@ -149,15 +146,11 @@ def _measure(local: Local, ending: _Ending) -> tuple[Spectrum, Any, Any, jax.Arr
     # Noise can tip a close call, so the result of the run's optimality check stands.
     checked = ending.notes.finding != int(Finding.UNCHECKED)
     determined = (curvature > 0) | (checked & ~ending.notes.flat & (spectrum.curvature > 0))
-    determined &= (
-        abs(spectrum.first_curvature - spectrum.curvature)
-        <= _AGREEMENT * spectrum.curvature
-    )
+    change = abs(spectrum.first_curvature - spectrum.curvature)
+    determined &= change <= _AGREEMENT * spectrum.curvature
 
-    success = ending.status == int(Status.CONVERGED)
-    level, straight = _probe_flat(
-        there, spectrum, ~determined, eps * abs(value) + noise.value
-    )
+    success, rounding = ending.status == int(Status.CONVERGED), eps * abs(value)
+    level, straight = _probe_flat(there, spectrum, ~determined, rounding + noise.value)
     # Along a narrow valley, a push too small to be seen could move the minimum far.
     minimum = (success | ending.notes.flat) & spectrum.finite & (level | ~straight)
     minimum &= checked | (curvature >= 0).all()
@@ -176,29 +169,20 @@ def _probe_flat(local: Local, spectrum: Spectrum, flat: jax.Array, noise: Any) -
     here, *others = take_probes(local, spectrum, probes)
     near, *far = (jnp.where(flat.any(), abs(x.value - here.value), 0) for x in others)
     scaled = lambda u, scale, linear: jnp.where(linear, 0, u / scale)
-    way, eps = (
-        jax.tree.map(scaled, way, spectrum.scale, spectrum.linear),
-        largest(local.eps),
-    )
-    allowed = lambda factor, curvature: (
-        SIGMAS * _FAR * noise + curvature * factor**2 * dot(way, way)
-    )
-    level = jnp.maximum(*far) <= allowed(_FAR, eps**_SYMMETRY_EXPONENT)
-    return level, near <= allowed(_NEAR, jnp.sqrt(eps))
+    way = jax.tree.map(scaled, way, spectrum.scale, spectrum.linear)
+    eps, noise = largest(local.eps), SIGMAS * _FAR * noise
+    level = jnp.maximum(*far) <= noise + eps**_SYMMETRY_EXPONENT * _FAR**2 * dot(way, way)
+    return level, near <= noise + jnp.sqrt(eps) * _NEAR**2 * dot(way, way)
 
 
-def _nan_along(
-    local: Local, spectrum: Spectrum, doubted: jax.Array, move: Vector
-) -> Vector:
+def _nan_along(local: Local, spectrum: Spectrum, doubted: Any, move: Vector) -> Vector:
     """`move`, whose part along the `doubted` directions is unknown.
 
     In forward mode, each entry that they move is NaN. In reverse mode the cotangent shows
     whether it depends on them. A solve with the identity can have a rule for each mode.
     """
-    # The directions belong to a point that is a `shift` away.
-    tol = _PART_ROUNDINGS * largest(local.eps) + relative_length(
-        spectrum.shift, spectrum.size
-    )
+    apart = relative_length(spectrum.shift, spectrum.size)  # They were measured there.
+    tol = _PART_ROUNDINGS * largest(local.eps) + apart
     shares = lift(doubted.astype(local.dtype), [abs(u) for u in spectrum.directions])
     moved = jax.tree.map(lambda u, scale: u > tol * scale, shares, spectrum.scale)
     forward = lambda _, v: [nan_unless(~m, x) for m, x in zip(moved, v, strict=True)]

@@ -55,13 +55,10 @@ def _from_spectrum(local: Local, spectrum: Spectrum, determined: jax.Array) -> S
         return local.along(spectrum.directions, b) / curvature
 
     # Rounding may swamp a weak direction. A solve whose answer is known shows if it does.
-    hessian, known = (
-        local.linearize(local.place(spectrum.shift))[1],
-        determined.astype(local.dtype),
-    )
-    valid = jnp.all(
-        abs(parts(hessian(lift(known, spectrum.directions))) - known) <= _RESIDUAL_TOL
-    )
+    _, hessian = local.linearize(local.place(spectrum.shift))
+    known = determined.astype(local.dtype)
+    error = parts(hessian(lift(known, spectrum.directions))) - known
+    valid = jnp.all(abs(error) <= _RESIDUAL_TOL)
     return lambda b: (project(lift(parts(project(b)), spectrum.directions)), valid)
 
 

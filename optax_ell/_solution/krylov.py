@@ -10,7 +10,7 @@ import optax
 
 from optax_ell._numerics.meshes import share_mesh
 from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import combine, divide, dot, multiply, tree_where
+from optax_ell._numerics.trees import combine, divide, dot, multiply
 from optax_ell._solution.local import Local, Product, Vector
 
 # Each round of equilibration halves the logarithm of a row's error, so five take out any
@@ -52,12 +52,13 @@ def subspace(local: Local, max_products: int) -> Subspace:
         damped = lambda v: combine((1, scaled(v)), (damping, v))
         enough = lambda _, r: dot(r, r) <= tol**2
         solution = conjugate_gradients(damped, b, until=enough, max_steps=max_products)
-        weakest = _unit(tree_where(solution.curved, solution.x, solution.direction))
+        weakest = _unit(optax.tree.where(solution.curved, solution.x, solution.direction))
         solved = combine((1, solution.x), (damping, b))
         return (waiting, weakest), (solved, solution.converged)
 
     slope = multiply(scale, grad)
-    slope = tree_where(tree_norm(slope).mantissa == 0, local.random_vector(1), _unit(slope))
+    level = tree_norm(slope).mantissa == 0
+    slope = optax.tree.where(level, local.random_vector(1), _unit(slope))
     # Three solves share one compiled copy: for a random vector, for the slope, and for the
     # first one's result. The first and the third are two steps of inverse iteration.
     share = local.count**-0.5
@@ -92,7 +93,7 @@ def _equilibrate(local: Local, product: Product) -> tuple[Vector, Vector]:
         rows = jax.tree.map(lambda r, x: r + jnp.abs(x) / _PROBES, rows, image)
         shrink = lambda s, r: s / jnp.sqrt(jnp.where(r == 0, 1, r))
         done = jax.tree.map(shrink, scale, rows), zeros
-        scale, rest = tree_where((index + 1) % _PROBES == 0, done, (scale, rows))
+        scale, rest = optax.tree.where((index + 1) % _PROBES == 0, done, (scale, rows))
         return scale, rest, jax.tree.map(lambda d, r: d & (r == 0), linear, rows)
 
     start = ones, zeros, [x > 0 for x in ones]
@@ -131,7 +132,7 @@ def conjugate_gradients(
         alpha = jnp.where(curved, squared / jnp.where(curved, bend, 1), 0)
         x, r = combine((1, x), (alpha, p)), combine((1, r), (-alpha, image))
         left = dot(r, r)
-        turned = tree_where(curved, combine((1, r), (left / squared, p)), p)
+        turned = optax.tree.where(curved, combine((1, r), (left / squared, p)), p)
         return x, r, turned, left, curved, count + 1
 
     state = optax.tree.zeros_like(b), residual, residual, squared, squared >= 0, 0

@@ -41,6 +41,7 @@ class Details(NamedTuple):
     noise: Noise
     newton: NewtonModel
     saturated: Vector
+    value: jax.Array
     far: FarProbes  # Their results.
     inward: Vector  # That probe's offset.
 
@@ -70,7 +71,7 @@ def measure(
         loss_scale=spectrum.loss_scale,
         eps=eps,
         grad_norm=grad_norm,
-        reference_slope=jnp.fmax(start.grad_norm, around.nearby_slope),
+        reference_slope=jnp.fmax(start.grad_norm, abs(far.left.slope).max()),
         sensitivity=largest(sensitivities(local, spectrum)),
         steepening=_steepening(local, spectrum, start.value - value, start.grad_norm),
         hessian_finite=spectrum.finite,
@@ -87,18 +88,12 @@ def measure(
         precise_step_length=relative_length(newton.step, precise),
         step_is_inward=dot(relative(newton.step), relative(local.x)) < 0,
         step_meets_bound=_meets_bound(local, newton.step),
-        slope_turns=around.slope_turns,
-        inflects=around.inflects,
-        entry_fall=around.entry_fall,
-        flat_slope=around.flat_slope,
-        inward_fall=around.inward_fall,
-        loss_fades=around.loss_fades,
+        **around._asdict(),
         saturated=~all_true([~x for x in saturated]),
         exact_fit=exact_fit,
     )
-    return measurements, Details(
-        spectrum, noise, newton, saturated, far, probes[1].inward.vector
-    )
+    inward = probes[1].inward.vector
+    return measurements, Details(spectrum, noise, newton, saturated, value, far, inward)
 
 
 def sensitivities(local: Local, spectrum: Spectrum) -> Vector:

@@ -53,7 +53,6 @@ class Surroundings(NamedTuple):
     flat_slope: jax.Array  # The fall along the flat directions, over a parameter's size.
     inward_fall: jax.Array  # The fall along them, halfway to 0.
     loss_fades: jax.Array  # Whether a tiny loss only shrinks as all parameters grow.
-    nearby_slope: jax.Array  # The largest slope at the left probe.
 
 
 def far_probes(local: Local, spectrum: Spectrum, value: jax.Array) -> FarProbes:
@@ -90,7 +89,8 @@ def survey(spectrum: Spectrum, noise: Noise, value: Any, seen: FarProbes) -> Sur
     changing_noise, flat_noise = (SIGMAS * jnp.sum(noise.slope * x) for x in moves)
     past = seen.past_step
     value_noise = jnp.maximum(noise.value, jnp.finfo(value.dtype).eps * abs(value))
-    fall, larger = -jnp.minimum(seen.left.rise, seen.right.rise), seen.larger.value
+    fall = -jnp.minimum(seen.left.rise, seen.right.rise)
+    larger, doubled = seen.larger.value, seen.doubled.value
     return Surroundings(
         # If the loss is higher there, the slope has turned on the way, whatever it is now.
         slope_turns=(past.rise > 0) | (past.value > value + SIGMAS * value_noise),
@@ -99,10 +99,7 @@ def survey(spectrum: Spectrum, noise: Noise, value: Any, seen: FarProbes) -> Sur
         flat_slope=(fall - flat_noise) / (_NEAR * PARAMETER_TOL),
         inward_fall=value - seen.inward.value - SIGMAS * noise.value,
         # A loss that can reach 0, as a hinge can, would be exactly 0 at `larger`.
-        loss_fades=(larger > 0)
-        & (larger < _FADING * value)
-        & (seen.doubled.value <= larger),
-        nearby_slope=abs(seen.left.slope).max(),
+        loss_fades=(larger > 0) & (larger < _FADING * value) & (doubled <= larger),
     )
 
 

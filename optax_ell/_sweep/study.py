@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.tree_util import GetAttrKey, SequenceKey
 
-from optax_ell._dataset import Variables, name_of
+from optax_ell._dataset import Variables, floats, name_of, real_parts, worst_if_failed
 from optax_ell._numerics.checks import is_readable
 from optax_ell._sweep import directory as files
 from optax_ell._sweep.axes import place_of
@@ -87,12 +87,18 @@ class Sweep:
             if is_result(x):
                 variables.add_result(x, f"{name_of(path, 'result')}_" * (len(results) > 1))
         for path, x in named:
-            if not is_result(x):
-                # In `(result, audit)`, the place of the audit says nothing.
-                own = (
-                    path[1:] if len(path) > 1 and isinstance(path[0], SequenceKey) else path
+            # In `(result, audit)`, the place of the audit says nothing.
+            own = path[1:] if len(path) > 1 and isinstance(path[0], SequenceKey) else path
+            for suffix, part in [] if is_result(x) else real_parts(x):
+                if part.dtype.kind not in "bi":
+                    part = (
+                        floats(part)
+                        if len(results) != 1
+                        else worst_if_failed(results[0], part)
+                    )
+                variables.add(
+                    name_of(own, "output") + suffix, "output", (*self.axes,), part
                 )
-                variables.add_output(own, x, results[0] if len(results) == 1 else None)
         return variables.to_dataset()
 
     @classmethod

@@ -10,20 +10,11 @@ import optax
 from jax.typing import ArrayLike
 
 from optax_ell._ell.families import Affine, Constant, Ell, check_ell, formula
-from optax_ell._ell.pointwise import POINTWISE
-from optax_ell._ell.step import Scaled
+from optax_ell._ell.step import POINTWISE, Scaled
 from optax_ell._interface import VectorOptimizer
 from optax_ell._numerics.checks import check_flag, nan_unless
 from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm
-from optax_ell._numerics.trees import (
-    all_true,
-    cast_like,
-    combine,
-    dot,
-    largest,
-    tree_where,
-    widen_tree,
-)
+from optax_ell._numerics.trees import all_true, cast_like, combine, dot, largest, widen_tree
 from optax_ell._transform.gd import gamma_at, scale_tree
 
 _HEADROOM = 1.1  # κ: the next trial's ℓ may exceed the last one's by this factor.
@@ -165,14 +156,14 @@ def _update(
     failed = jnp.where(inside, jnp.isnan(log_ell), tree_norm(offset).mantissa == 0)
 
     # Once more without a rejected gradient, which would put NaN into derivatives.
-    grad = tree_where(passed, grad, optax.tree.zeros_like(grad))
+    grad = optax.tree.where(passed, grad, optax.tree.zeros_like(grad))
     log_ell, inverse = _curvature(ell, tree_norm(grad))
     step = scale_tree(inverse, grad)
     new = _certify(_accept(state, x, log_ell, step), log_ell, step)
     if restart:  # ⟨g, x − y⟩ ≤ s²/(2ℓ)
         falls = fresh | (dot(grad, _add(offset, -0.5, step)) <= 0)
-        new = tree_where(falls, new, _restart(state))
-    new = tree_where(passed, new, _reject(state))
+        new = optax.tree.where(falls, new, _restart(state))
+    new = optax.tree.where(passed, new, _reject(state))
 
     voided = jnp.where(_on_course(state, x) & ~failed, state.voided, 1)
     move = jax.tree.map(lambda leaf: nan_unless(~failed, leaf), _add(_trial(new), -1, x))
@@ -192,7 +183,8 @@ def _curvature(ell: Ell, norm: Norm) -> tuple[jax.Array, Scaled]:
 def _accept(state: EllAgdState, x: Any, log_ell: jax.Array, step: Any) -> EllAgdState:
     """y ← x − g/ℓ, z ← z − ag, A ← A + a and L ← max(κℓ, L/2), where a = 1/(τL)."""
     fresh, tau = state.relative_weight == 0, _tau(state)
-    z, old = tree_where(fresh, (x, log_ell), (state.leading_params, state.log_curvature))
+    carried = state.leading_params, state.log_curvature
+    z, old = optax.tree.where(fresh, (x, log_ell), carried)
     new = jnp.maximum(log_ell + math.log(_HEADROOM), old - math.log(2))
     kept = (1 - tau) * state.restart_weight + tau * _weight(state) + jnp.exp(-log_ell)
     return state._replace(

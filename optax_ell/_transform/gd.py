@@ -14,7 +14,6 @@ from optax_ell._interface import VectorOptimizer
 from optax_ell._numerics.checks import nan_unless
 from optax_ell._numerics.meshes import vary, varying_axes
 from optax_ell._numerics.norm import Norm, norm_dtype, tree_norm, widen
-from optax_ell._numerics.trees import tree_where
 
 
 class ScaleByEllSmoothnessState(NamedTuple):
@@ -153,7 +152,7 @@ def gamma_at(ell: Ell, norm: Norm, options: Options) -> Scaled:
     away = Norm(jnp.where(zero, 1, norm.mantissa), jnp.where(zero, 1, norm.scale))
     origin = Norm(jnp.zeros_like(norm.mantissa), jnp.ones_like(norm.scale))
     at_zero = integrate(ell, origin, Options(integral_free=True))
-    return tree_where(zero, at_zero, integrate(ell, away, options))
+    return optax.tree.where(zero, at_zero, integrate(ell, away, options))
 
 
 @jax.jit

@@ -23,20 +23,17 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return subplots() if ax is None else ax
 
 
-def labelled(results: Any) -> list[tuple[str | None, Any]]:
-    """The results with their labels, which are None unless `results` is a mapping."""
-    if isinstance(results, Mapping):
-        return [(as_text(label), result) for label, result in results.items()]
-    return [(None, x) for x in (results if isinstance(results, Sequence) else [results])]
-
-
-def check_results(name: str, results: Sequence[Any], kinds: str) -> None:
-    if not results or not all(isinstance(x, Result) for x in results):
-        raise TypeError(f"`{name}` must be {kinds}, or a list or dict of them.")
-    if not all(np.size(x.status) for x in results):
-        raise ValueError(
-            f"A `Result` in `{name}` has no lanes. Check the index that picked them."
-        )
+def labelled(name: str, given: Any, *kinds: type) -> tuple[list[Any], list[Any]]:
+    """The labels, which are None unless `given` is a mapping, and the results."""
+    named = isinstance(given, Mapping)
+    results = [*given.values()] if named else given
+    results = results if isinstance(results, Sequence) else [results]
+    if not any({type(x) for x in results} == {kind} for kind in kinds):
+        wanted = " or ".join(f"a `{kind.__name__}`" for kind in kinds)
+        raise TypeError(f"`{name}` must be {wanted}, or a list or dict of one such kind.")
+    if not all(np.size(x.status) for x in results if isinstance(x, Result)):
+        raise ValueError(f"A `Result` in `{name}` has no lanes. Check its index.")
+    return [*map(as_text, given)] if named else [None] * len(results), [*results]
 
 
 def as_text(label: Any) -> str:
@@ -50,10 +47,9 @@ def as_text(label: Any) -> str:
     return text
 
 
-def as_offset(minimum: Any) -> float:
-    """What to subtract from the values."""
+def as_number(minimum: Any) -> float | None:
     if minimum is None:
-        return 0.0
+        return None
     check_real("minimum", np.squeeze(minimum), if_array="All lanes share one f*.")
     return float(np.squeeze(minimum))
 

@@ -15,9 +15,8 @@ from optax_ell._result import Result, Status
 from optax_ell._sweep.cells import FIELDS, quantile
 from optax_ell.plot._common import (
     add_legend,
-    as_offset,
+    as_number,
     axes_or_new,
-    check_results,
     highest,
     labelled,
     line_style,
@@ -62,20 +61,20 @@ def convergence(
     >>> oe.plot.convergence({"ℓ = 4": result}).get_ylabel()
     'gradient norm'
     """
-    runs, offset = labelled(results), as_offset(minimum)
-    check_results("results", [x for _, x in runs], "a `Result`, such as `study.result`")
+    labels, runs = labelled("results", results, Result)
     band = check_flag("band", band)
     if not callable(records) and check_flag("records", records):
         records = lambda recorded: recorded
     field = "grad_norm" if minimum is None else "value"
-    groups = [_curves(result, records or field, offset) for _, result in runs]
+    offset = as_number(minimum) or 0
+    groups = [_curves(result, records or field, offset) for result in runs]
     # Below `minimum` is noise or rounding, but a record may well be negative.
     values = np.concatenate([curve.values for curves in groups for curve in curves])
     log = bool(np.any(values > 0)) and (minimum is not None or not np.any(values < 0))
 
     ours, ax, named = ax is None, axes_or_new(ax), []
     top, drawn_before = _top([x for curves in groups for x in curves]), ax.dataLim.y1
-    for index, ((label, result), curves) in enumerate(zip(runs, groups, strict=True)):
+    for index, (label, result, curves) in enumerate(zip(labels, runs, groups, strict=True)):
         style: dict[str, Any] = {"linestyle": line_style(index)}
         if band and len(curves) > 1:
             named.append(_draw_band(ax, curves, log, top, label=label, **style))
@@ -89,7 +88,7 @@ def convergence(
     if log:  # A band that reaches below 0 is shaded down to the axis.
         ax.set_yscale("log", nonpositive="clip" if band else "mask")
     name = "f − f*" if minimum is not None else "record" if records else FIELDS[field]
-    estimated = not records and any(result.stochastic for _, result in runs)
+    estimated = not records and any(result.stochastic for result in runs)
     ax.set(xlabel="step", ylabel=name + " (mini-batch estimate)" * estimated)
     if isinstance(results, Mapping):
         add_legend(ax, named, ours=ours)
@@ -98,10 +97,8 @@ def convergence(
 
 def _top(curves: list[_Curve]) -> float:
     """The highest value to show: every start, and all of a run that has not risen."""
-    all_rose = all(curve.rose for curve in curves)
-    return max(
-        highest(x.values[:1] if x.rose and not all_rose else x.values) for x in curves
-    )
+    cut = not all(curve.rose for curve in curves)
+    return max(highest(x.values[:1] if cut and x.rose else x.values) for x in curves)
 
 
 def _curves(result: Result, source: Any, offset: float) -> list[_Curve]:

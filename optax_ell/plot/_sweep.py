@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from optax_ell._numerics.checks import is_real
 from optax_ell._result import Result
-from optax_ell._sweep.cells import FIELDS, Cells, default_score, has_goal, results_in
+from optax_ell._sweep.comparison import Scale, as_sweeps, compare
 from optax_ell._sweep.study import Sweep
 from optax_ell.plot._common import (
     add_legend,
-    as_offset,
+    as_number,
     as_text,
     axes_or_new,
-    check_results,
     highest,
     labelled,
     line_style,
@@ -37,23 +36,6 @@ _STAR: dict[str, Any] = {"ms": 14, "c": "k", "mfc": "white", "mec": "black", "zo
 _GREY = "0.88"
 # If one gap takes this share of an axis, the other values are too crowded to read.
 _MAX_GAP = 0.85
-
-
-class _Method(NamedTuple):
-    name: str | None
-    axes: dict[str, np.ndarray]
-    cells: Cells
-    dotted: np.ndarray
-
-
-class _Scale(NamedTuple):
-    """What the methods share."""
-
-    label: str
-    kind: str
-    bottom: float
-    top: float  # Only cells whose loss has risen lie above it.
-    star: str  # What the legend calls the lowest cell.
 
 
 def sweep(
@@ -96,98 +78,24 @@ def sweep(
     >>> oe.plot.sweep(study, "l1", "l0").get_xlabel()
     'l1'
     """
-    runs, offset = labelled(result), as_offset(minimum)
-    sweeps, names = _as_sweeps([x for _, x in runs], names, parameters)
-    outputs = [x.result for x in sweeps]
-    if color is None:
-        color = (
-            "value"
-            if minimum is not None and results_in(outputs)
-            else default_score(outputs)
-        )
-    field = color if isinstance(color, str) else None
-    if field in ("num_steps", "grad_norm") and minimum is not None:
-        raise ValueError(f"`minimum` is a value, so leave it out with `color={color!r}`.")
-    for option, given in (("color", color), ("failed", failed)):
-        if len(sweeps) > 1 and np.ndim(given):  # type: ignore[arg-type]
-            raise ValueError(
-                f"With several results, `{option}` can't be one array. Pass a function "
-                "that takes a result, and gives the array for it."
-            )
-    methods, goal = [], has_goal(outputs)
-    for (title, _), study in zip(runs, sweeps, strict=True):
-        cells = study._cells(names, "color", color, failed)
-        axes = {name: np.asarray(study.axes[name]) for name in names}
-        dotted = goal & ~cells.ended_early & ~cells.failed
-        methods.append(
-            _Method(title, axes, cells._replace(median=cells.median - offset), dotted)
-        )
-    scale = _scale(methods, sweeps, field, minimum is not None)
-
+    titles, results = labelled("result", result, Sweep, Result)
+    sweeps, names = as_sweeps(results, names, parameters)
+    methods, scale = compare(sweeps, names, color, as_number(minimum), failed)
+    scale = scale._replace(label=as_text(scale.label))
     if len(names) == 1:
-        return _draw_curves(ax, methods, scale)
+        return _draw_curves(ax, titles, methods, scale)
     size = (1 + 3.8 * len(methods), 4.2) if len(methods) > 1 else None
     panels = np.ravel(subplots(len(methods), figsize=size) if ax is None else ax)
     if len(panels) != len(methods):
         raise ValueError(f"`ax` must hold {len(methods)} axes, one for each heat map.")
-    _draw_maps(panels, methods, scale, ours=ax is None)
+    _draw_maps(panels, titles, methods, scale, ours=ax is None)
     return panels[0] if isinstance(result, Result | Sweep) else panels
 
 
-def _as_sweeps(
-    results: list[Any], names: tuple[str, ...], parameters: dict[str, Any]
-) -> tuple[list[Sweep], tuple[str, ...]]:
-    if results and all(isinstance(x, Sweep) for x in results):
-        names = names or tuple(results[0].axes)
-        if parameters or len(names) not in (1, 2):
-            raise ValueError(
-                f"A `Sweep` knows its labels. Name one or two of {list(results[0].axes)}, "
-                'as in `sweep(study, "l1", "l0")`, and give no values.'
-            )
-        return results, names
-    check_results("result", results, "a `Sweep` or a `Result`")
-    axes = {name: np.asarray(x) for name, x in parameters.items()}
-    shapes = [x.shape for x in axes.values()]
-    for lanes in (np.shape(x.status) for x in results):
-        if names or len(axes) not in (1, 2) or shapes != [(n,) for n in lanes[: len(axes)]]:
-            raise ValueError(
-                f"`result` has lanes {lanes}, and the keywords {list(axes)} have shapes "
-                f"{shapes}. Give the values along the first one or two lane axes, in their "
-                "order, as in `sweep(result, l1=l1s, rho=rhos)`."
-            )
-    return [Sweep(x, axes) for x in results], tuple(axes)
-
-
-def _scale(methods: list[_Method], sweeps: list[Sweep], field: Any, gap: bool) -> _Scale:
-    label, star = "f − f*" if gap else FIELDS[field or "value"], "best"
-    every, counts = [x.cells for x in methods], field == "num_steps"
-    stochastic = any(x.stochastic for x in results_in([x.result for x in sweeps]))
-    if field in ("value", "grad_norm") and stochastic:
-        # One noisy batch often ranks the cells wrongly.
-        label, star = f"{label} (mini-batch estimate)", "lowest on its last batch"
-    elif (
-        not counts and has_goal(sweeps) and any(x.ended_early[x.best].any() for x in every)
-    ):
-        star = "lowest"  # It may only have overshot `tol` most.
-    pooled = dict.fromkeys(n for x in sweeps for n in x.axes if n not in methods[0].axes)
-    if pooled:
-        label += f", median over {', '.join(map(as_text, pooled))}"
-    elif (sizes := sorted({x.lanes_each for x in every})) != [1]:
-        label += f", median of {' or '.join(map(str, sizes))}"
-
-    shades = np.hstack([x.median.ravel() for x in every])
-    kept = np.isfinite(shades) & (counts | ~np.hstack([x.rose.ravel() for x in every]))
-    log = 0 < shades.min() < np.inf
-    kind = "log" if log else "symlog" if counts else "linear"  # A count may be 0.
-    return _Scale(
-        label, kind, shades.min(), highest(shades[kept] if kept.any() else shades), star
-    )
-
-
-def _draw_maps(panels: Any, methods: list[_Method], scale: _Scale, ours: bool) -> None:
+def _draw_maps(panels: Any, titles: Any, methods: Any, scale: Scale, ours: bool) -> None:
     norm: Any = scale.kind
     marks: dict[str, Any] = {}
-    for ax, (title, axes, cells, dotted) in zip(panels, methods, strict=True):
+    for ax, title, (axes, cells, dotted) in zip(panels, titles, methods, strict=True):
         shown = np.isfinite(cells.median)
         shade = np.ma.masked_invalid(cells.median.T)
         image = ax.imshow(shade, origin="lower", aspect="auto", norm=norm)
@@ -213,14 +121,13 @@ def _draw_maps(panels: Any, methods: list[_Method], scale: _Scale, ours: bool) -
     add_legend(ax, list(marks.values()), ours=ours)
 
 
-def _draw_curves(given: Axes | None, methods: list[_Method], scale: _Scale) -> Axes:
+def _draw_curves(given: Axes | None, titles: Any, methods: Any, scale: Scale) -> Axes:
     ax, named, several, (name,) = axes_or_new(given), [], len(methods) > 1, methods[0].axes
-    values = np.array(
-        list(dict.fromkeys(x for method in methods for x in method.axes[name]))
-    )
+    values = np.array([*dict.fromkeys(x for each in methods for x in each.axes[name])])
     places = dict(zip(map(str, values), _place(ax, values), strict=True))
     ax.set(xlabel=as_text(name), ylabel=scale.label, yscale=scale.kind)
-    for index, (label, axes, cells, dotted) in enumerate(methods):
+    for index, (axes, cells, dotted) in enumerate(methods):
+        label = titles[index]
         x, y = (
             np.array([places[str(x)] for x in axes[name].astype(values.dtype)]),
             cells.median,
@@ -240,10 +147,9 @@ def _draw_curves(given: Axes | None, methods: list[_Method], scale: _Scale) -> A
         # What lies off the scale is marked along the top, in a row for each method.
         above = own | {"marker": "^", "label": "off the scale"}
         for chosen, mark in ((cells.failed, cross), (~cells.failed, above)):
-            heights = np.full(np.sum(chosen & ~shown), 0.97 - 0.035 * index)
-            ax.scatter(
-                x[chosen & ~shown], heights, transform=ax.get_xaxis_transform(), **mark
-            )
+            off = x[chosen & ~shown]
+            heights = np.full(len(off), 0.97 - 0.035 * index)
+            ax.scatter(off, heights, transform=ax.get_xaxis_transform(), **mark)
         ax.update_datalim(np.c_[x, np.ones(len(x))], updatey=False)
     ax.set_ymargin(0.07 + 0.05 * len(methods))
     ax.autoscale_view()
@@ -277,14 +183,10 @@ def _label_places(axis: Axis, values: np.ndarray) -> None:
     """Labels every name, and up to seven numbers, with the digits that tell them apart."""
     texts = [as_text(x) for x in values]
     if values.dtype.kind == "f":
-        show = lambda digits, xs: [
-            re.sub(r"e\+?(-?)0?", r"e\1", f"{x:.{digits}g}") for x in xs
-        ]
         distinct = {*values[values == values].tolist(), 1.0}  # 0.9999 must not pass for 1.
-        texts = show(
-            next(n for n in range(3, 18) if len({*show(n, distinct)}) == len(distinct)),
-            values,
-        )
+        enough = lambda digits: len({f"{x:.{digits}g}" for x in distinct}) == len(distinct)
+        digits = next(filter(enough, range(3, 18)))
+        texts = [re.sub(r"e\+?(-?)0?", r"e\1", f"{x:.{digits}g}") for x in values]  # 1e-6
     every = -(-len(values) // 7) if is_real(values.dtype) else 1
     axis.set_ticks(range(0, len(values), every), texts[::every])
     if axis is axis.axes.xaxis and max(map(len, texts[::every])) > 4:

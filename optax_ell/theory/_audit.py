@@ -188,9 +188,8 @@ def _logged(result: Result) -> ScaleByEllSmoothnessState | None:
     """The state of `ell_gd`, unless the optimizer has another beside it."""
     ours = lambda x: isinstance(x, ScaleByEllSmoothnessState)
     state = result.opt_state
-    states = jax.tree.leaves(
-        state.inner_state if hasattr(state, "hyperparams") else state, ours
-    )
+    state = state.inner_state if hasattr(state, "hyperparams") else state
+    states = jax.tree.leaves(state, ours)
     return states[0] if len(states) == 1 and ours(states[0]) else None
 
 
@@ -221,10 +220,8 @@ def _audit_lane(
     rose = taken & (following(s) - s > norm_noise) & convex
     # Under `jit` a run can't be refused, so nothing is said of it.
     norm, gamma = _logged(result)  # type: ignore[misc]
-    other_ell = (
-        (gamma > 0) & (norm < np.inf) & (abs(step(norm) - gamma) > _SAME_STEP * gamma)
-    )
-    free = ~result._notes.bounded & ~other_ell
+    differs = abs(step(norm) - gamma) > _SAME_STEP * gamma
+    free = ~result._notes.bounded & ~(differs & (gamma > 0) & (norm < np.inf))
     taken, failed, rose = taken & free, failed & free, rose & free
     first = lambda flags: jnp.where(flags.any(), steps[jnp.argmax(flags)], -1)
     return Audit(

@@ -6,14 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_ell._ell.families import (
-    Ell,
-    Exponential,
-    check_ell,
-    coefficients,
-    formula,
-    sweep_shape,
-)
+from optax_ell._ell.families import Ell, Exponential, check_ell, coefficients, formula
+from optax_ell._ell.family import sweep_shape
 from optax_ell._ell.ratio import ratio
 from optax_ell._ell.step import Options, check_options
 from optax_ell._numerics.checks import check_flag, check_real, is_traced
@@ -23,6 +17,7 @@ from optax_ell.theory._taken import is_exact, log_overshot_decrease, log_step_an
 # The deterministic counts hold even when rounded down, so an exact 8 need not become 9.
 _SPARE = 1e-6
 _UNTRACED = "A budget is a Python int, so pass `{}` outside `jit` and `vmap`."
+_LOOP = "For several, use a Python loop, as in `[budget(ell, ...) for ell in ells]`."
 
 
 class StochasticBudget(NamedTuple):
@@ -208,24 +203,16 @@ def stochastic_budget(
 
 def _check_concrete(ell: Ell) -> None:
     check_ell(ell, scalar=False)
-    loop = (
-        "For several ℓ, use a Python loop, as in "
-        "`[budget(Affine(a, b), ...) for a in l0 for b in l1]`."
-    )
     if is_traced(ell):
-        raise TypeError(f"{_UNTRACED.format('ell')} {loop}")
+        raise TypeError(f"{_UNTRACED.format('ell')} {_LOOP}")
     if sweep_shape(ell):
-        raise ValueError(f"`ell` has array parameters where one ℓ is needed. {loop}")
+        raise ValueError(f"`ell` has array parameters where one ℓ is needed. {_LOOP}")
 
 
 def _number(name: str, value: Any, **bounds: Any) -> float:
-    loop = (
-        "For several values, use a Python loop, as in "
-        f"`[budget(ell, {name}=x, ...) for x in values]`."
-    )
     if is_traced(value):
-        raise TypeError(f"{_UNTRACED.format(name)} {loop}")
-    check_real(name, value, if_array=loop, **bounds)
+        raise TypeError(f"{_UNTRACED.format(name)} {_LOOP}")
+    check_real(name, value, if_array=_LOOP, **bounds)
     return float(value)
 
 

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_ell._ell.families import Ell, Exponential, coefficients, formula
-from optax_ell._ell.pointwise import POINTWISE
 from optax_ell._ell.quadrature import default_num_nodes
-from optax_ell._ell.step import Options, Scaled, integrate
+from optax_ell._ell.step import POINTWISE, Options, Scaled, integrate
 from optax_ell._numerics.norm import Norm
 
 # The edges in v: dense where a steep ℓ matters, and then far beyond 1.

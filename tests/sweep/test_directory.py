@@ -42,8 +42,9 @@ def contents(directory):
 
 
 def test_only_what_is_missing_or_cut_short_runs_again(tmp_path):
-    first, ran = call(tmp_path / "new" / "folder")
-    assert ran == [1, 2, 3, 4, 5] and call(tmp_path := tmp_path / "new" / "folder")[1] == []
+    tmp_path /= "new/folder"
+    first, ran = call(tmp_path)
+    assert ran == [1, 2, 3, 4, 5] and call(tmp_path)[1] == []
     (tmp_path / "chunk-1.pickle").unlink()
     with pytest.raises(ValueError, match="no finished sweep"):
         oe.Sweep.load(tmp_path)

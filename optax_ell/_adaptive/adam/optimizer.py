@@ -19,14 +19,7 @@ from optax_ell._interface import DriverLoss
 from optax_ell._numerics.checks import check_real
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import norm_dtype
-from optax_ell._numerics.trees import (
-    cast_like,
-    combine,
-    dot,
-    multiply,
-    tree_where,
-    widen_tree,
-)
+from optax_ell._numerics.trees import cast_like, combine, dot, multiply, widen_tree
 
 # Each of these first steps is probed, so that the rate soon leaves its small initial value.
 _WARM_UP_STEPS = 12
@@ -258,7 +251,7 @@ def _normalise(
         restart=state.last_rate == 0,  # The momentum of an undone step is dropped.
     )
     state = state._replace(
-        typical_norm=tree_where(batch.usable, typical, state.typical_norm),
+        typical_norm=optax.tree.where(batch.usable, typical, state.typical_norm),
         first_moment=moments.first,
         second_moment=moments.second,
     )
@@ -292,7 +285,7 @@ def _measure_reach(
         near = moments.first_correction
         far = near + moments.nesterov_weight
         backward = combine((state.last_rate * far, moments.first))
-        uphill = moments.precondition(tree_where(batch.non_finite, backward, forward))
+        uphill = moments.precondition(optax.tree.where(batch.non_finite, backward, forward))
         other = jnp.where(batch.non_finite, near / far, -1)
         slopes = probe(fun, params, uphill, other, batch.norm, axis_name)
 
@@ -302,7 +295,7 @@ def _measure_reach(
         # After the warm-up, a batch with no curvature at all leaves the reach as it is.
         counts = batch.usable & slopes.informative & ((slopes.change > 0) | warm_up)
         corrected = state.reach.observe(slopes.change, warm_up)
-        return tree_where(counts, corrected, state.reach), undo
+        return optax.tree.where(counts, corrected, state.reach), undo
 
     due = batch.non_finite | (batch.usable & scheduled)
     reach, undo = lazy_where(due, measure, (state.reach, jnp.zeros_like(state.ell_rate)))
@@ -327,11 +320,11 @@ def _measure_distance(
     before = DistanceEstimate.load(state.slow_moment, state.persistence, x, rate)
     after = before.observe(x, grad, moments.rms, multiplier * rate, _num_used(state))
     # In a new region of the loss, the distance covered so far is a poorer guide.
-    saved = tree_where(is_untypical(size), after.halved().save(), after.save())
+    saved = optax.tree.where(is_untypical(size), after.halved().save(), after.save())
     new_rate = jnp.maximum(_MIN_RATE_IN_REACHES * state.reach.length, saved.distance)
     return state._replace(
         ell_rate=jnp.where(batch.usable, new_rate, rate),
-        persistence=tree_where(batch.usable, saved, state.persistence),
+        persistence=optax.tree.where(batch.usable, saved, state.persistence),
         slow_moment=before.origin,
     )
 
@@ -343,5 +336,5 @@ def _back_off(state: EllAdamState, old: EllAdamState, undo: jax.Array) -> EllAda
     """
     cautious = old.ell_rate / 2, old.reach.halved(), Persistence.initial(undo.dtype)
     current = state.ell_rate, state.reach, state.persistence
-    rate, reach, persistence = tree_where(undo > 0, cautious, current)
+    rate, reach, persistence = optax.tree.where(undo > 0, cautious, current)
     return state._replace(ell_rate=rate, reach=reach, persistence=persistence)

@@ -29,7 +29,7 @@ class Reach(NamedTuple):
     """A running estimate of the reach."""
 
     length: jax.Array
-    scatter: jax.Array  # Unused, and kept so that old checkpoints load.
+    scatter: jax.Array  # Unused; see `_saved`.
 
     @classmethod
     def initial(cls, dtype: Any) -> "Reach":

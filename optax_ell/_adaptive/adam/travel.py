@@ -11,18 +11,14 @@ import jax.numpy as jnp
 import optax
 
 from optax_ell._numerics.lanes import lazy_where
-from optax_ell._numerics.trees import largest, tree_where
+from optax_ell._numerics.trees import largest
 
 _DECAY_DELAY = 750  # Unless it is raised, the distance decays as 1/√(_DECAY_DELAY + steps).
 _MIN_DISTANCE, _MAX_DISTANCE = 1e-30, 1e12
 
 
 class Persistence(NamedTuple):
-    """The two scalars of a `DistanceEstimate`, under the names that checkpoints hold.
-
-    The distance is stored negated. That tells a state with an origin from a new state and
-    from one of format 0.2, which have no origin and in which this field is not negative.
-    """
+    """The two scalars of a `DistanceEstimate`. A state with no origin has no distance."""
 
     over_ten: jax.Array  # The progress.
     over_hundred: jax.Array  # Minus the distance.
@@ -49,7 +45,8 @@ class DistanceEstimate(NamedTuple):
     ) -> "DistanceEstimate":
         """The saved estimate or, if there is none, one that starts at `x` with `rate`."""
         resumed = cls(origin, saved.over_ten, saved.distance)
-        return tree_where(resumed.distance > 0, resumed, cls(x, jnp.zeros_like(rate), rate))
+        new = cls(x, jnp.zeros_like(rate), rate)
+        return optax.tree.where(resumed.distance > 0, resumed, new)
 
     def save(self) -> Persistence:
         distance = jnp.clip(self.distance, _MIN_DISTANCE, _MAX_DISTANCE)

@@ -33,7 +33,7 @@ class Typical(NamedTuple):
     """A running mean of log ‖g‖. In logarithms, even a huge gradient is soon forgotten."""
 
     log_norm_mean: jax.Array
-    log_norm_variance: jax.Array  # Unused, and kept so that old checkpoints load.
+    log_norm_variance: jax.Array  # Unused; see `_saved`.
     norm_cap: jax.Array  # The largest norm that a normalised gradient may have.
 
     @classmethod

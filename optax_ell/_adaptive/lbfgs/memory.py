@@ -9,14 +9,7 @@ import optax
 
 from optax_ell._adaptive.secant import Pair
 from optax_ell._numerics.norm import norm_dtype
-from optax_ell._numerics.trees import (
-    combine,
-    dot,
-    largest,
-    multiply,
-    tree_where,
-    widen_tree,
-)
+from optax_ell._numerics.trees import combine, dot, largest, multiply, widen_tree
 
 # The diagonal stays below the largest number to this power, so its square is in range.
 _RANGE_EXPONENT = 0.4
@@ -77,7 +70,7 @@ class Memory(NamedTuple):
         write = lambda ring, x: ring.at[slot].set(jnp.where(valid, x, 0))
         new = self.num_pairs + 1, _refined(self.diagonal, pair), pair.length
         return Memory(
-            jax.tree.map(write, self.pairs, pair), *tree_where(valid, new, self[1:])
+            jax.tree.map(write, self.pairs, pair), *optax.tree.where(valid, new, self[1:])
         )
 
     def restarted(self, wanted: jax.Array, *, guess: jax.Array) -> "Memory":
@@ -91,7 +84,7 @@ class Memory(NamedTuple):
         entry = lambda y: jnp.where(known & (y != 0), last.cosine / abs(y) ** 2, 1)
         diagonal = _bounded(jax.tree.map(entry, last.change))
         new = jnp.zeros_like(self.num_pairs), diagonal, jnp.where(known, last.length, 1)
-        return Memory(self.pairs, *tree_where(wanted, new, self[1:]))
+        return Memory(self.pairs, *optax.tree.where(wanted, new, self[1:]))
 
     def rescaled(self, wanted: jax.Array, scale: Any, norm: jax.Array) -> "Memory":
         """Starts over if `wanted`, from the inverse Hessian `scale`², at this `norm`."""
@@ -103,7 +96,7 @@ class Memory(NamedTuple):
         pairs = self.pairs
         pairs = pairs._replace(cosine=void(pairs.cosine), length=void(pairs.length))
         new = diagonal, norm * middle * middle
-        return Memory(pairs, self.num_pairs, *tree_where(wanted, new, self[2:]))
+        return Memory(pairs, self.num_pairs, *optax.tree.where(wanted, new, self[2:]))
 
 
 def _refined(diagonal: Any, pair: Pair) -> Any:

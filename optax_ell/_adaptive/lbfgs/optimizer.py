@@ -18,7 +18,7 @@ from optax_ell._adaptive.trial import Trial
 from optax_ell._interface import SearchState
 from optax_ell._numerics.checks import check_count, check_flag
 from optax_ell._numerics.norm import norm_dtype, tree_norm
-from optax_ell._numerics.trees import cast_like, divide, tree_where
+from optax_ell._numerics.trees import cast_like, divide
 
 _CURVATURE_CONDITION = 0.7  # Wolfe's c₂. At 0.9, more poor starts diverge.
 _AGREEMENT = 0.3  # Two steps confirm an exponent if their estimates are this close.
@@ -158,7 +158,7 @@ def _update(
     new = _count_idle_steps(point, trial, outcome, enabled, learned)
     restart = enabled & (new.idle_steps > 0) & (new.idle_steps % _PATIENCE == 0)
     stayed = point.value, cast_like(optax.tree.conj(point.grad), state.grad)
-    value, grad = tree_where(trial.accepted, (trial.value, trial.grad), stayed)
+    value, grad = optax.tree.where(trial.accepted, (trial.value, trial.grad), stayed)
     return trial.update, new._replace(
         value=value,
         grad=grad,

@@ -13,7 +13,7 @@ from optax_ell._drivers.setup.problem import Evaluation, position
 from optax_ell._numerics.checks import is_eager
 from optax_ell._numerics.lanes import lane_safe, lazy_where
 from optax_ell._numerics.norm import norm_dtype, tree_norm
-from optax_ell._numerics.trees import tree_where, widen_tree
+from optax_ell._numerics.trees import widen_tree
 from optax_ell._result import Iterate, Pauses, Status
 
 # Independent streams of randomness, all derived from the user's key.
@@ -79,7 +79,7 @@ class MiniBatches(Objective):
             value, grad = mean_of_chunks(chunk, self.check_size, self.chunk_size)
             norm = tree_norm(self.free(point.params, grad)).value
             met = (norm <= jnp.asarray(self.tol).astype(norm.dtype)) & jnp.isfinite(value)
-            return *tree_where(met, (value, norm), (point.value, point.grad_norm)), met
+            return optax.tree.where(met, (value, norm, met), unchecked)
 
         due = (point.num_steps % self.check_every == 0) & (jnp.asarray(self.tol) > 0)
         unchecked = point.value, point.grad_norm, jnp.zeros((), bool)
@@ -112,9 +112,7 @@ class MiniBatches(Objective):
         dtype = norm_dtype(start.value)
         before, after = jax.lax.stop_gradient(jax.lax.map(both, steps))
         valid = jnp.isfinite(before)  # The others have bad data.
-        mean = lambda x: jnp.sum(
-            jnp.where(valid, x, 0) / jnp.maximum(valid.sum(dtype=dtype), 1)
-        )
+        mean = lambda x: jnp.where(valid, x, 0).sum() / valid.sum(dtype=dtype).clip(1)
         level = mean(before)
         allowed = abs(level) + _RISE_SPREADS * mean(abs(before - level))
         return ~(mean(after) <= level + allowed)

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import chex
@@ -22,7 +23,7 @@ from optax_ell._drivers.setup.arrays import (
 )
 from optax_ell._numerics.checks import is_eager
 from optax_ell._numerics.lanes import lazy_where
-from optax_ell._numerics.programs import same_program
+from optax_ell._numerics.programs import callbacks, same_program
 
 _DRAWS_PER_CHECK = 100
 # Draws from one key that must agree. Two may do so by chance, if there are few batches.
@@ -184,23 +185,22 @@ class Sampler:
             )
         return batch
 
-
-def check_sampler(sample: Any, key: jax.Array, size: int) -> None:
-    """Refuses a sampler whose batch is not a function of its key, as if NumPy draws it."""
-    if is_eager():  # It is then called at every step.
-        return
-    # `jit` would hand back its first trace.
-    bare = getattr(sample, "__wrapped__", sample) if isinstance(sample, Wrapped) else sample
-    draw = lambda key: jax.tree.leaves(Sampler(bare, size).draw_check(key, None, 0, size))
-    first, *others = (jax.make_jaxpr(lambda k: draw(k))(key) for _ in range(_TRIAL_DRAWS))
-    # XLA would move such a callback out of the loop.
-    keyless = any(x.primitive.name == "pure_callback" and not x.invars for x in first.eqns)
-    if keyless or not all(same_program(first, x) for x in others):
-        raise ValueError(
-            "`data` draws another batch from the same key. It is traced once, so every "
-            "step would get the same rows. Draw with `jax.random` from the key, or fetch "
-            "the rows with `jax.experimental.io_callback`."
-        )
+    def check(self, key: jax.Array) -> None:
+        """Refuses a batch that is not a function of the key, as if NumPy draws it."""
+        if is_eager():  # The function is then called at every step.
+            return
+        if isinstance(self._sample, Wrapped):  # `jit` would hand back its first trace.
+            self._sample = getattr(self._sample, "__wrapped__", self._sample)
+        draw = lambda key: jax.tree.leaves(self.draw(key, 0, None, 0, self.batch_size))
+        first, *others = (jax.make_jaxpr(partial(draw))(key) for _ in range(_TRIAL_DRAWS))
+        # XLA would move a pure callback that takes no key out of the loop.
+        keyless = any(not (x.invars or x.effects) for x in callbacks(first))
+        if keyless or not all(same_program(first, x) for x in others):
+            raise ValueError(
+                "`data` draws another batch from the same key. It is traced once, so every "
+                "step would get the same rows. Draw with `jax.random` from the key, or "
+                "fetch the rows with `jax.experimental.io_callback`."
+            )
 
 
 def _accepts(function: Callable[..., Any], num_args: int) -> bool:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from optax_ell._drivers.setup.settings import Settings
 from optax_ell._numerics.lanes import lazy_where
 from optax_ell._numerics.norm import tree_norm
-from optax_ell._numerics.trees import tree_where
 from optax_ell._result import Iterate, Result, Trace
 
 Show = Callable[[Iterate], Iterate]  # From a point of the loop to what a user sees.
@@ -121,7 +121,7 @@ def _sample(settings: Settings, show: Show, point: Iterate, last: _Sample) -> _S
         score = jnp.asarray(score)
         if last.score is not None:
             better = (score < last.score) | jnp.isnan(last.score)
-            best, score = tree_where(better, (best, score), (last.best, last.score))
+            best, score = optax.tree.where(better, (best, score), (last.best, last.score))
     return _Sample(record, best, score, stop)
 
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.loop.stages import State
 from optax_ell._drivers.loop.step import RECOVERY_STEPS
-from optax_ell._interface import NO_REVERSE_MODE
 from optax_ell._numerics.checks import is_eager
 from optax_ell._numerics.forward_only import forward_only
 from optax_ell._numerics.lanes import any_lane
@@ -98,7 +97,7 @@ class WhileLoops:
             )
 
         state = jax.lax.while_loop(_any_unfinished, whole_block, state)
-        return forward_only(state, NO_REVERSE_MODE)
+        return forward_only(state)
 
 
 def _prepare(step: Stage, state: State) -> tuple[Callable[[State], Any], State]:

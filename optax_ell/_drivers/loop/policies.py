@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from optax_ell._drivers.loop.decisions import (
     Decision,
@@ -25,16 +26,11 @@ from optax_ell._drivers.loop.decisions import (
 )
 from optax_ell._drivers.loop.lane import Lane
 from optax_ell._drivers.loop.objective import Objective
-from optax_ell._drivers.loop.schedules import (
-    NewtonSchedule,
-    PlainSchedule,
-    is_badly_scaled,
-)
+from optax_ell._drivers.loop.schedules import NewtonSchedule, PlainSchedule, is_badly_scaled
 from optax_ell._drivers.loop.step import final_status
 from optax_ell._drivers.setup.problem import position
 from optax_ell._findings import Finding, Notes
 from optax_ell._interface import NewtonStep
-from optax_ell._numerics.trees import tree_where
 from optax_ell._result import Iterate, Result, Status
 from optax_ell._solution.check import Report, check_point
 from optax_ell._solution.classify import Verdict
@@ -216,7 +212,8 @@ def _report(
     # A loss that was running off and has underflowed to 0 would now look flat.
     underflowed = (previous.finding == int(Finding.RUNS_OFF)) & (point.value == 0)
     new = report.verdict.finding, report.culprit
-    finding, culprit = tree_where(underflowed, (previous.finding, previous.culprit), new)
+    old = previous.finding, previous.culprit
+    finding, culprit = optax.tree.where(underflowed, old, new)
     verdict = report.verdict._replace(finding=finding)
     return jax.lax.stop_gradient(report._replace(verdict=verdict, culprit=culprit))
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from optax_ell._drivers.loop.evaluators import choose_evaluator
 from optax_ell._drivers.loop.history import History
@@ -16,8 +17,9 @@ from optax_ell._drivers.loop.step import evaluate_start, final_status, take_step
 from optax_ell._findings import Finding
 from optax_ell._numerics.lanes import any_lane, own_lane
 from optax_ell._numerics.meshes import share_mesh
-from optax_ell._numerics.trees import all_finite, tree_where
-from optax_ell._result import Iterate, Result, Status, fold_unrecorded
+from optax_ell._numerics.trees import all_finite
+from optax_ell._result import Iterate, Result, Status
+from optax_ell._saved import fold
 
 
 class State(NamedTuple):
@@ -86,7 +88,7 @@ class Stages:
         if self._after_running == Phase.DONE:
             return state
         old, waiting = (state.lane, state.checks), state.lane.awaiting_check
-        check = lambda: tree_where(own_lane(waiting), self._check(*old), old)
+        check = lambda: optax.tree.where(own_lane(waiting), self._check(*old), old)
         lane, checks = jax.lax.cond(any_lane(waiting), check, lambda: old)
         return State(lane, state.history, checks)
 
@@ -119,7 +121,7 @@ class Stages:
             status=jnp.where(bad_start, int(Status.NON_FINITE), status),
             trace=trace,
             best=best,
-            _pauses=fold_unrecorded(lane.pauses, unrecorded, len(trace.value)),
+            _pauses=fold(lane.pauses, unrecorded, len(trace.value)),
             _bad_start=notes._replace(finding=finding, bounded=box is not None).encode(),
             _start_norm=history.start_norm,
             stochastic=objective.stochastic,
@@ -136,9 +138,8 @@ class Stages:
         steps_left = lane.good.num_steps < self._last_step
         lane, was_misled = self._evaluator.confirm(lane)
         lane, checks, go_on = self._policy.check(self._objective, lane, checks, steps_left)
-        go_on |= was_misled & ~(
-            lane.ended_as(Status.CONVERGED) | lane.ended_as(Status.UNDETERMINED)
-        )
+        accepted = lane.ended_as(Status.CONVERGED) | lane.ended_as(Status.UNDETERMINED)
+        go_on |= was_misled & ~accepted
 
         ending = jnp.where(go_on, NO_ENDING, lane.ending)
         lane = lane._replace(current=lane.good, ending=ending)
@@ -150,8 +151,7 @@ class Stages:
         """A stall, even at a minimum, shows a step or two late. Count to the last move."""
         point = lane.good
         last_move = jnp.maximum(point.num_steps - lane.pauses.current, first_step)
-        early = jnp.isin(
-            status, np.array([Status.STALLED, Status.CONVERGED, Status.UNDETERMINED], "i")
-        )
+        stalls = np.array([Status.STALLED, Status.CONVERGED, Status.UNDETERMINED], "i")
+        early = jnp.isin(status, stalls)
         early &= (point.num_steps < self._last_step) & (not self._objective.stochastic)
         return point._replace(num_steps=jnp.where(early, last_move, point.num_steps))

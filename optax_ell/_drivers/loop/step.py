@@ -16,7 +16,7 @@ from optax_ell._drivers.setup.settings import params_of
 from optax_ell._interface import DriverLoss
 from optax_ell._numerics.lanes import own_lane
 from optax_ell._numerics.meshes import in_shard_map, vary, varying_axes
-from optax_ell._numerics.trees import all_finite, cast_like, compare, tree_where
+from optax_ell._numerics.trees import all_finite, cast_like, compare
 from optax_ell._result import Pauses, Result, Status
 
 # A run whose last step is non-finite gets this many more, to learn whether its optimizer
@@ -108,10 +108,10 @@ def take_step(
     ending = _ending(valid & ~converged & ~stuck & steps_left, finite, converged, stuck)
 
     pauses = _count_pause(lane.pauses, unmoved & ~converged, lane.good.grad_norm > 0)
-    good, pauses = tree_where(keep, (point, pauses), (lane.good, lane.pauses))
+    good, pauses = optax.tree.where(keep, (point, pauses), (lane.good, lane.pauses))
     grad = evaluation.grad
     if objective.has_line_search:  # Otherwise a stopped lane has evaluated its point again.
-        grad = tree_where(running, grad, lane.grad)
+        grad = optax.tree.where(running, grad, lane.grad)
     return lane._replace(
         ending=jnp.where(running, ending, lane.ending),
         current=point,
@@ -146,7 +146,7 @@ def _update(objective: Objective, lane: Lane, running: Any) -> Any:
     current, anchor, box = lane.current, lane.good.params, objective.box
 
     def value_fn(x: optax.Params) -> jax.Array:
-        x = tree_where(running, cast_like(x, position(anchor)), position(anchor))
+        x = optax.tree.where(running, cast_like(x, position(anchor)), position(anchor))
         x = x if box is None else box.clip(x)
         return objective.value(x, current.num_steps, lane.order)
 
@@ -164,11 +164,11 @@ def _update(objective: Objective, lane: Lane, running: Any) -> Any:
         return (params, opt_state, unmoved), running & finite
 
     (params, opt_state, unmoved), valid = objective.guard(compute)
-    return tree_where(valid, params, anchor), opt_state, valid, unmoved
+    return optax.tree.where(valid, params, anchor), opt_state, valid, unmoved
 
 
 def _count_pause(pauses: Pauses, unmoved: jax.Array, could_move: jax.Array) -> Pauses:
     current, longest = pauses
     waiting = Pauses(current + could_move.astype(current.dtype), longest)
     ended = Pauses(jnp.zeros_like(current), jnp.maximum(current, longest))
-    return tree_where(unmoved, waiting, ended)
+    return optax.tree.where(unmoved, waiting, ended)

@@ -75,9 +75,8 @@ def _would_wrap(x: Any) -> bool:
     x = np.asarray(x.dropna() if is_pandas(x) else x)
     if x.dtype.kind == "O" or (narrow := jax.dtypes.canonicalize_dtype(x.dtype)) == x.dtype:
         return False
-    return (
-        x.min(initial=0) < np.iinfo(narrow).min or x.max(initial=0) > np.iinfo(narrow).max
-    )
+    info = np.iinfo(narrow)
+    return x.min(initial=0) < info.min or x.max(initial=0) > info.max
 
 
 def is_numpy(x: Any) -> bool:

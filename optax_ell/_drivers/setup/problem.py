@@ -17,11 +17,7 @@ from optax_ell._drivers.setup.arrays import (
     map_leaves,
     named_leaves,
 )
-from optax_ell._numerics.checks import (
-    check_flag,
-    inexact_dtype,
-    is_numeric,
-)
+from optax_ell._numerics.checks import check_flag, inexact_dtype, is_numeric
 from optax_ell._numerics.closures import close
 from optax_ell._result import Result
 
@@ -97,11 +93,9 @@ def as_loss(fun: Any, has_aux: bool) -> Loss:
     return loss
 
 
-@contextlib.contextmanager
-def explaining_forward_only() -> Iterator[None]:
-    """Adds the remedy to JAX's refusal to take reverse mode through a while loop."""
+def differentiate(loss: Loss, params: optax.Params, *args: Any) -> Evaluation:
     try:
-        yield
+        (value, aux), grad = jax.value_and_grad(loss, has_aux=True)(params, *args)
     except ValueError as error:
         if "Reverse-mode differentiation does not work" not in str(error):
             raise
@@ -110,11 +104,6 @@ def explaining_forward_only() -> Iterator[None]:
             "a `jax.custom_jvp` built on `jax.jacfwd`: see 'A loss with a while loop' in "
             "docs/derivatives.md."
         ) from error
-
-
-def differentiate(loss: Loss, params: optax.Params, *args: Any) -> Evaluation:
-    with explaining_forward_only():
-        (value, aux), grad = jax.value_and_grad(loss, has_aux=True)(params, *args)
     return Evaluation(value, optax.tree.conj(grad), aux)
 
 

@@ -17,7 +17,7 @@ from optax_ell._result import Iterate, Result
 _MAX_STEPS = 10**8  # The trace then takes 0.8 GB. A longer run can be resumed.
 
 
-@dataclasses.dataclass(kw_only=True)
+@dataclasses.dataclass
 class Settings:
     optimizer: optax.GradientTransformation
     max_steps: int
