@@ -106,10 +106,7 @@ def summarize(result: Any) -> str:
     groups: Counter[tuple[Status, str]] = Counter()
     for lane, count in Counter(lanes).items():
         groups[Status(lane.status), _explain(result, lane)] += count
-    return "\n".join(
-        f"{count} × {status.name}: {text}"
-        for (status, text), count in sorted(groups.items())
-    )
+    return "\n".join(f"{n} × {x.name}: {text}" for (x, text), n in sorted(groups.items()))
 
 
 class _Lane(NamedTuple):

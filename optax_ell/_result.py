@@ -174,9 +174,7 @@ class Result:
             )
         if self.stochastic:
             head += "; value and grad_norm are mini-batch estimates unless converged"
-        wrap = lambda line: textwrap.fill(
-            line, 88, initial_indent="  ", subsequent_indent="  "
-        )
+        wrap = lambda line: textwrap.indent(textwrap.fill(line, 86), "  ")
         return "\n".join([f"Result({head})", *map(wrap, self.message.splitlines())])
 
 

@@ -15,15 +15,8 @@ from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.loop.optimizer import has_line_search
 from optax_ell._drivers.loop.run import run_loop
 from optax_ell._drivers.loop.step import spread_start
+from optax_ell._drivers.setup import problem
 from optax_ell._drivers.setup.compiled import call_compiled
-from optax_ell._drivers.setup.problem import (
-    as_args,
-    as_loss,
-    close_loss,
-    differentiate,
-    each_position,
-    position,
-)
 from optax_ell._drivers.setup.settings import Settings, check_bounds, check_tol, params_of
 from optax_ell._numerics.box import Box
 from optax_ell._numerics.checks import check_flag, full_precision, is_eager, is_traced
@@ -107,11 +100,11 @@ def minimize(
         raise ValueError("`params` holds no number to fit. Pass at least one.")
     # Rounded matrix products would pass for a wrong gradient in the optimality check.
     precision = full_precision if needs_hessian else contextlib.nullcontext
-    close_at = lambda x: close_loss(as_loss(fun, has_aux), x, as_args(args))
+    unclosed, args = problem.as_loss(fun, has_aux), problem.as_args(args)
     with precision():
-        unclosed = lambda x: close_at(x)(x)
-        start = spread_start(start, lambda x: Objective(unclosed, settings, x, box, tol))
-        loss = close_at(position(params_of(start)))
+        at = lambda x: problem.close_loss(unclosed, x, args)(x)
+        start = spread_start(start, lambda x: Objective(at, settings, x, box, tol))
+        loss = problem.close_loss(unclosed, problem.position(params_of(start)), args)
     if by_default and any(isinstance(x, jax.Ref) for x in jax.tree.leaves(loss)):
         implicit_diff = False  # No derivative rule can take it.
 
@@ -136,8 +129,8 @@ def _take_steps(
 
 def _summarize(loss: Partial, start: Any, *rest: Any) -> Any:
     """The inputs of a run, and everything that it asks of the loss."""
-    params = position(params_of(start))
-    return start, rest, differentiate(loss, params), second_order(loss, params)
+    params = problem.position(params_of(start))
+    return start, rest, problem.differentiate(loss, params), second_order(loss, params)
 
 
 def _as_solution(loss: Partial, box: Box | None, result: Result) -> Result:
@@ -145,6 +138,6 @@ def _as_solution(loss: Partial, box: Box | None, result: Result) -> Result:
     if is_eager() and not is_traced((result, box)):  # The loss must then see no tracer.
         return result
     result = jax.lax.stop_gradient(result)
-    x, value, aux = follow_minimum(loss, box, position(result.params), result)
-    params = each_position(lambda _: x, result.params)
+    x, value, aux = follow_minimum(loss, box, problem.position(result.params), result)
+    params = problem.each_position(lambda _: x, result.params)
     return dataclasses.replace(result, params=params, value=value, aux=aux)

@@ -23,14 +23,7 @@ from optax_ell._ell.families import (
 )
 from optax_ell._ell.family import Family, sweep_shape
 from optax_ell._ell.quadrature import GENTLE_RHO, Rule, default_num_nodes, step_rule
-from optax_ell._numerics.checks import (
-    check_count,
-    check_flag,
-    check_norms,
-    check_range,
-    is_traced,
-    nan_unless,
-)
+from optax_ell._numerics import checks
 from optax_ell._numerics.lanes import lazy_where_on_cpu
 from optax_ell._numerics.norm import Norm
 
@@ -74,12 +67,13 @@ POINTWISE = Options(num_nodes=0)  # 1/ℓ(s) itself, in the integral's extended 
 
 
 def check_options(num_nodes: Any, integral_free: bool) -> Options:
-    integral_free = check_flag("integral_free", integral_free)
+    integral_free = checks.check_flag("integral_free", integral_free)
     if num_nodes is None:
         return Options(None, integral_free)
     if integral_free:
         raise ValueError("`integral_free=True` uses no quadrature; drop `num_nodes`.")
-    return Options(check_count("num_nodes", num_nodes, at_least=1, at_most=_MAX_NODES))
+    count = checks.check_count("num_nodes", num_nodes, at_least=1, at_most=_MAX_NODES)
+    return Options(count)
 
 
 def step_size(
@@ -108,7 +102,7 @@ def step_size(
     """
     check_ell(ell, scalar=False)
     options = check_options(num_nodes, integral_free)
-    s = check_norms("grad_norm", grad_norm)
+    s = checks.check_norms("grad_norm", grad_norm)
     return integrate(ell, Norm(s, jnp.ones_like(s)), options).value
 
 
@@ -126,14 +120,14 @@ def integrate(ell: Ell, norm: Norm, options: Options) -> Scaled:
     scale = _inverse_root(_exponent(values[0]), s.dtype)
     terms = weights / (values * scale[None] * scale[None])
     total = _pairwise_sum(jnp.moveaxis(terms, 0, -1))
-    return Scaled(nan_unless(jnp.all(values > 0, axis=0) & (s >= 0), total), scale)
+    return Scaled(checks.nan_unless(jnp.all(values > 0, axis=0) & (s >= 0), total), scale)
 
 
 def _held(coefficient: Any, dtype: Any) -> jax.Array:
     """In `dtype`. One that would count as 0 or ∞ is refused or, if traced, made invalid."""
-    check_range("ell", coefficient, dtype)
+    checks.check_range("ell", coefficient, dtype)
     held = jnp.asarray(coefficient, dtype)
-    if not is_traced(coefficient):
+    if not checks.is_traced(coefficient):
         return held
     # A CPU compares a subnormal number as 0, so only its bits show it.
     nonzero = _bits(coefficient) > 0
@@ -192,7 +186,7 @@ def _integrate_family(
         mantissa = lazy_where_on_cpu(steep, lambda: quadrature(False), quadrature(True))
     else:
         mantissa = quadrature(gentle=family is Affine)
-    return Scaled(nan_unless(valid, mantissa), scale)
+    return Scaled(checks.nan_unless(valid, mantissa), scale)
 
 
 def _faint(family: Any, norm: Norm, l1: Any, rho: Any, scale: Any, term: Any) -> Any:

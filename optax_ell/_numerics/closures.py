@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxpr_as_fun
 from jax.tree_util import Partial
@@ -45,12 +44,6 @@ def split(tree: Any, chosen: Iterable[bool]) -> tuple[Merge, dict[int, Any]]:
         return jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(rest)])
 
     return merge, taken
-
-
-def split_arrays(tree: Any) -> tuple[Merge, dict[int, Any]]:
-    """Splits off the arrays, and leaves scalars and other objects behind."""
-    is_array = lambda x: hasattr(x, "dtype") and not isinstance(x, np.generic)
-    return split(tree, map(is_array, jax.tree.leaves(tree)))
 
 
 def moving(primal: Any, tangent: Any) -> tuple[Merge, dict[int, Any], dict[int, Any]]:

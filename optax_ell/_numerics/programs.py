@@ -45,14 +45,10 @@ def _unnested(option: Any) -> Iterator[Any]:
 
 
 def constants_of(program: Any) -> list[Any]:
-    found = []
-    for part in _programs_within(program):
-        atoms = [x for equation in part.eqns for x in equation.invars]
-        found += [
-            *getattr(part, "consts", ()),
-            *(x.val for x in atoms if hasattr(x, "val")),
-        ]
-    return found
+    parts = list(_programs_within(program))
+    atoms = (x for part in parts for equation in part.eqns for x in equation.invars)
+    literals = [x.val for x in atoms if hasattr(x, "val")]
+    return [x for part in parts for x in getattr(part, "consts", ())] + literals
 
 
 def bytes_of(x: Any) -> bytes:

@@ -124,11 +124,9 @@ class Local:
             image = exact(free) if exact else self.difference(gradient, x, free)
             if corner is not None:
                 image = [corner.omit(image[0], free[0])]
-            return (
-                image
-                if self.box is None
-                else jax.tree.map(jnp.where, self.active, v, image)
-            )
+            if self.box is None:
+                return image
+            return jax.tree.map(jnp.where, self.active, v, image)
 
         return grad, product
 

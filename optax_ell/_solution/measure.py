@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_ell._numerics.trees import all_finite, all_true, dot, largest, widen_tree
+from optax_ell._solution import surroundings
 from optax_ell._solution.classify import Measurements
 from optax_ell._solution.local import Local, Vector
 from optax_ell._solution.newton import NewtonModel, newton_model
@@ -13,13 +14,6 @@ from optax_ell._solution.noise import Noise, measure_noise, noise_probes, real_c
 from optax_ell._solution.probes import take_probes
 from optax_ell._solution.scales import allowed_error, relative_length
 from optax_ell._solution.spectrum import Spectrum, measure_spectrum
-from optax_ell._solution.surroundings import (
-    FarProbes,
-    far_probes,
-    is_exact_fit,
-    saturated_entries,
-    survey,
-)
 from optax_ell._solution.tolerances import PRECISE_PARAMETER_TOL
 
 # A changing curvature matters if it is real, or this large where the scaled Hessian has a
@@ -42,7 +36,7 @@ class Details(NamedTuple):
     newton: NewtonModel
     saturated: Vector
     value: jax.Array
-    far: FarProbes  # Their results.
+    far: surroundings.FarProbes  # Their results.
     inward: Vector  # That probe's offset.
 
 
@@ -54,13 +48,14 @@ def measure(
     (value, grad_norm), start = widen_tree((here, start), local.dtype)
 
     spectrum = measure_spectrum(local, value, start.value, lowest)
-    probes = noise_probes(local, spectrum, value), far_probes(local, spectrum, value)
-    for_noise, far = take_probes(local, spectrum, probes)
-    exact_fit = is_exact_fit(value, start.value, far)
+    near = noise_probes(local, spectrum, value)
+    probes = surroundings.far_probes(local, spectrum, value)
+    for_noise, far = take_probes(local, spectrum, (near, probes))
+    exact_fit = surroundings.is_exact_fit(value, start.value, far)
     noise = measure_noise(spectrum, value, for_noise, exact_fit)
     newton = newton_model(local, spectrum, noise)
-    around = survey(spectrum, noise, value, far)
-    saturated = saturated_entries(spectrum, far)
+    around = surroundings.survey(spectrum, noise, value, far)
+    saturated = surroundings.saturated_entries(spectrum, far)
 
     allowed = allowed_error(local, spectrum.size)
     precise = allowed_error(local, spectrum.size, PRECISE_PARAMETER_TOL)
@@ -92,7 +87,7 @@ def measure(
         saturated=~all_true([~x for x in saturated]),
         exact_fit=exact_fit,
     )
-    inward = probes[1].inward.vector
+    inward = probes.inward.vector
     return measurements, Details(spectrum, noise, newton, saturated, value, far, inward)
 
 

@@ -8,15 +8,8 @@ import numpy as np
 
 from optax_ell._findings import MAX_DENSE
 from optax_ell._numerics.trees import all_finite, dot, multiply
-from optax_ell._solution import krylov
+from optax_ell._solution import krylov, scales
 from optax_ell._solution.local import Local, Vector, lift
-from optax_ell._solution.scales import (
-    allowed_error,
-    curved_loss_scale,
-    parameter_size,
-    relative_length,
-    rounding_loss,
-)
 
 # Two measurements of a curvature agree within this factor. Newton's step lowers the
 # curvature of any power, or of eˣ, by a factor of e at most.
@@ -121,7 +114,7 @@ def measure_spectrum(
             newton_line=large.newton_line,
             changing_entries=[abs(x[1] - x[0]) > _FAST_CHANGE for x in samples],
         )
-    size = parameter_size(local, first.loss_scale, first.scale, first.linear)
+    size = scales.parameter_size(local, first.loss_scale, first.scale, first.linear)
     return first._replace(curvature=both.curvature[1], size=size)
 
 
@@ -150,17 +143,18 @@ def _decompose(
     directions = lift(vectors.T * units[None], basis)
 
     curved = [finite & ~x for x in linear]
-    loss_scale = curved_loss_scale(local, value, start_value, scale, curved)
-    size = parameter_size(local, loss_scale, scale, linear)
-    allowed = allowed_error(local, size)
+    loss_scale = scales.curved_loss_scale(local, value, start_value, scale, curved)
+    size = scales.parameter_size(local, loss_scale, scale, linear)
+    allowed = scales.allowed_error(local, size)
     # A loss that has been negative is no exact fit. It may be falling for ever, so far
     # from the origin that rounding alone makes it positive here.
-    only_rounding = finite & (lowest >= 0) & (value <= rounding_loss(local, scale, linear))
+    rounding = scales.rounding_loss(local, scale, linear)
+    only_rounding = finite & (lowest >= 0) & (value <= rounding)
 
     def describe(u: Vector) -> Any:
         shares = jax.tree.map(lambda u, s: (u / s) ** 2, u, scale)
         slope = local.slope(grad, u, only_rounding)
-        return slope, dot(shares, local.eps), 1 / relative_length(u, allowed)
+        return slope, dot(shares, local.eps), 1 / scales.relative_length(u, allowed)
 
     slope, eps, allowed_move = local.each(describe, directions)
     cutoff = _EIGENVALUE_ROUNDINGS * eps * jnp.max(abs(values), initial=1)

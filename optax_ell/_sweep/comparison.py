@@ -21,6 +21,7 @@ class Scale(NamedTuple):
     kind: str
     bottom: float
     top: float  # Only cells whose loss has risen lie above it.
+    cut: bool  # Whether any does.
     star: str  # What the legend calls the lowest cell.
 
 
@@ -93,4 +94,5 @@ def _scale(methods: list[Method], sweeps: list[Sweep], field: Any, gap: bool) ->
     shown = finite if counts or rose[finite].all() else finite & ~rose
     log = 0 < shades.min() < np.inf
     kind = "log" if log else "symlog" if counts else "linear"  # A count may be 0.
-    return Scale(label, kind, shades.min(), shades.max(where=shown, initial=-np.inf), star)
+    top = shades.max(where=shown, initial=-np.inf)
+    return Scale(label, kind, shades.min(), top, bool(np.any(shades[finite] > top)), star)

@@ -54,11 +54,6 @@ def as_number(minimum: Any) -> float | None:
     return float(np.squeeze(minimum))
 
 
-def highest(values: Any) -> float:
-    """The highest finite value, or −∞."""
-    return np.max(values, where=np.isfinite(values), initial=-np.inf)
-
-
 def line_style(index: int) -> str:
     """Only the first curve is solid, so that it shows through those that lie on it."""
     return ("--", ":", "-.")[(index - 1) % 3] if index else "-"

@@ -13,14 +13,7 @@ from optax_ell._messages import has_risen
 from optax_ell._numerics.checks import check_flag, is_numeric, is_real
 from optax_ell._result import Result, Status
 from optax_ell._sweep.cells import FIELDS, quantile
-from optax_ell.plot._common import (
-    add_legend,
-    as_number,
-    axes_or_new,
-    highest,
-    labelled,
-    line_style,
-)
+from optax_ell.plot import _common
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,21 +54,21 @@ def convergence(
     >>> oe.plot.convergence({"ℓ = 4": result}).get_ylabel()
     'gradient norm'
     """
-    labels, runs = labelled("results", results, Result)
+    labels, runs = _common.labelled("results", results, Result)
     band = check_flag("band", band)
     if not callable(records) and check_flag("records", records):
         records = lambda recorded: recorded
     field = "grad_norm" if minimum is None else "value"
-    offset = as_number(minimum) or 0
+    offset = _common.as_number(minimum) or 0
     groups = [_curves(result, records or field, offset) for result in runs]
     # Below `minimum` is noise or rounding, but a record may well be negative.
     values = np.concatenate([curve.values for curves in groups for curve in curves])
     log = bool(np.any(values > 0)) and (minimum is not None or not np.any(values < 0))
 
-    ours, ax, named = ax is None, axes_or_new(ax), []
+    ours, ax, named = ax is None, _common.axes_or_new(ax), []
     top, drawn_before = _top([x for curves in groups for x in curves]), ax.dataLim.y1
     for index, (label, result, curves) in enumerate(zip(labels, runs, groups, strict=True)):
-        style: dict[str, Any] = {"linestyle": line_style(index)}
+        style: dict[str, Any] = {"linestyle": _common.line_style(index)}
         if band and len(curves) > 1:
             named.append(_draw_band(ax, curves, log, top, label=label, **style))
             continue
@@ -91,14 +84,15 @@ def convergence(
     estimated = not records and any(result.stochastic for result in runs)
     ax.set(xlabel="step", ylabel=name + " (mini-batch estimate)" * estimated)
     if isinstance(results, Mapping):
-        add_legend(ax, named, ours=ours)
+        _common.add_legend(ax, named, ours=ours)
     return ax
 
 
 def _top(curves: list[_Curve]) -> float:
     """The highest value to show: every start, and all of a run that has not risen."""
     cut = not all(curve.rose for curve in curves)
-    return max(highest(x.values[:1] if cut and x.rose else x.values) for x in curves)
+    shown = [x.values[:1] if cut and x.rose else x.values for x in curves]
+    return max(np.max(x, where=np.isfinite(x), initial=-np.inf) for x in shown)
 
 
 def _curves(result: Result, source: Any, offset: float) -> list[_Curve]:
@@ -174,6 +168,6 @@ def _draw_band(ax: Axes, curves: list[_Curve], log: bool, top: float, **style: A
     failed = 2 * sum(curve.failed for curve in curves) >= len(curves)
     line = _draw(ax, _Curve(steps, median, failed), log, top, **style)
     # A failed quartile is shaded up to the highest value that any lane has shown.
-    high = np.minimum(high, highest(table))
+    high = np.minimum(high, table.max(where=np.isfinite(table), initial=-np.inf))
     ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     return line

@@ -18,7 +18,6 @@ from optax_ell.plot._common import (
     as_number,
     as_text,
     axes_or_new,
-    highest,
     labelled,
     line_style,
     subplots,
@@ -115,8 +114,7 @@ def _draw_maps(panels: Any, titles: Any, methods: Any, scale: Scale, ours: bool)
             ax.set_title(title)
     if np.isfinite(scale.top):
         image.set_clim(scale.bottom, scale.top)
-    cut = any(highest(x.cells.median) > scale.top for x in methods)
-    extend, beside = "max" if cut else "neither", panels if len(panels) > 1 else ax
+    extend, beside = "max" if scale.cut else "neither", panels if len(panels) > 1 else ax
     ax.figure.colorbar(image, ax=beside, label=scale.label, extend=extend)
     add_legend(ax, list(marks.values()), ours=ours)
 

@@ -261,7 +261,9 @@ def test_an_unpartitioned_model_and_reverse_mode_name_their_remedies(make):
         make().update(grad, state, model, value=value, grad=grad, value_fn=fun)
 
     by_hand = lambda a: train(make(), 1, lambda x: jnp.cosh(x - a), jnp.array(0.0))[0]
-    driven = lambda a: run(lambda x: jnp.cosh(x - a), 0.0, 2, make()).params
+    driven = lambda a: (
+        run(lambda x: jnp.cosh(x - a), 0.0, 2, make(), implicit_diff=False).params
+    )
     for solution in (by_hand, driven):
         with pytest.raises(ValueError, match="implicit_diff=True"):
             jax.eval_shape(jax.vmap(jax.grad(solution)), jnp.ones(2))
@@ -269,7 +271,9 @@ def test_an_unpartitioned_model_and_reverse_mode_name_their_remedies(make):
 
 @pytest.mark.slow
 def test_forward_derivatives_match_finite_differences(make, x64):
-    after = jax.jit(lambda a: run(lambda x: jnp.cosh(x - a), 0.0, 2, make()).params)
+    after = jax.jit(
+        lambda a: run(lambda x: jnp.cosh(x - a), 0.0, 2, make(), implicit_diff=False).params
+    )
     difference = (after(1.4 + 1e-6) - after(1.4 - 1e-6)) / 2e-6
     assert difference > 0.5
     assert jax.jacfwd(after)(1.4) == pytest.approx(float(difference), rel=1e-5)

@@ -66,7 +66,8 @@ def test_second_derivatives_of_steps_that_stop_short():
 
 @pytest.mark.slow
 def test_forward_mode_goes_twice_through_a_line_search():
-    solve = lambda a: oe.minimize(lambda x: (x - a**2) ** 2, 0.0, tol=1e-5).params
+    options = {"tol": 1e-5, "implicit_diff": False}
+    solve = lambda a: oe.minimize(lambda x: (x - a**2) ** 2, 0.0, **options).params
     assert jax.jacfwd(jax.jacfwd(solve))(2.0) == pytest.approx(2, rel=1e-3)
 
 

@@ -28,6 +28,7 @@ class Problem(NamedTuple):
 
 
 def loss(x, p):
+    x = jnp.where(p.rows.any(axis=0), x, 0)  # An unused entry is never read.
     z = p.rows @ (x - p.target)
     bowl = p.weights @ (jnp.exp(z) - p.pull * z)
     root = p.root * jnp.sqrt(jnp.where(p.root > 0, x[0], 1)) * (2 + jnp.tanh(x[1]))

@@ -19,9 +19,7 @@ def test_in_any_rotation_and_any_units(dtype, request):
         if kind == "hyperbola that tends to 0":  # Rounding hides the rest of its fall.
             assert max(claimed, default=0) < 1e-3
         else:
-            assert len(claimed) <= len(results) * (0.2 if kind == "logarithm" else 0.02), (
-                kind
-            )
+            assert not claimed, kind
 
 
 @pytest.mark.slow
@@ -36,5 +34,16 @@ def test_springs_that_are_held_nowhere_under_a_net_load():
     fit = jax.vmap(lambda *args: oe.minimize(energy, jnp.zeros(7), args=args))
     rng = np.random.default_rng(0)
     result = fit(rng.uniform(0.5, 2, (200, 6)), rng.normal(size=(200, 7)))
-    # Rounding decides how many: 1 with XLA's usual code, and a few with `--quick-compile`.
-    assert result.success.sum() <= 10 and result.flat[result.success].all()
+    assert not result.success.any()
+
+
+@pytest.mark.slow
+def test_an_offset_makes_no_exact_fit_and_no_level_of_a_logarithm():
+    def solve(offset, start, *args):
+        return oe.minimize(lambda x: no_minimum.loss(x, *args, 3) + offset, start)
+
+    drawn = map(np.float32, zip(*map(no_minimum.draw, range(100)), strict=True))
+    run, drawn = jax.jit(jax.vmap(solve, (None, 0, 0, 0, 0))), list(drawn)
+    for offset in (1e3, 1e6):
+        result = run(offset, *drawn)
+        assert result.flat.any() and not result.success.any()

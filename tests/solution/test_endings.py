@@ -76,15 +76,21 @@ def test_a_faint_plateau_is_seen_beside_the_noise_of_steep_directions():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    reason="The probe near 0 misses by some roundings of the parameter, which is too much.",
-    raises=AssertionError,
-    strict=True,
-)
-def test_a_plateau_is_seen_however_far_out_it_is_met():
+def test_a_plateau_is_no_success_however_far_out_it_is_met():
     starts = np.array([[3700, rate, 6900, 0.012] for rate in np.geomspace(1e7, 1e20, 16)])
     result = jax.vmap(fit_two_decays)(starts)
-    assert not np.any(result.success & (result.value > 1e4))
+    lost = np.asarray(result.value > 1e4)
+    assert not np.any(result.success[lost]) and np.any(result.flat[lost])
+    doubted = result[np.argmax(lost & result.flat)]
+    assert doubted.status == oe.Status.UNDETERMINED
+    for words in (
+        "No way down",
+        "may be a minimum",
+        "params[1]",
+        "float64",
+        "another start",
+    ):
+        assert words in doubted.message
 
 
 @pytest.mark.slow
@@ -102,7 +108,7 @@ def test_a_saturated_sigmoid_is_a_plateau_in_any_units():
 def test_saturated_logits_are_a_plateau_along_their_common_shift():
     shares = lambda z: jax.nn.softmax(jnp.r_[0, z])
     fun = lambda z: jnp.sum((shares(z) - np.array([0.3, 0.2, 0.5])) ** 2)
-    starts = np.linspace(10, 20, 32)[:, None] + np.array([[0, 1.0]])
+    starts = np.r_[np.linspace(10, 20, 32), 35, 90, 1e3, 20][:, None] + np.array([[0, 1.0]])
     result = jax.vmap(lambda z: oe.minimize(fun, z))(starts)
     assert not np.any(result.success & (result.value > 1e-6))
     assert "plateau" in lane(result, -1).message
@@ -115,7 +121,7 @@ def test_a_narrow_valley_is_not_claimed_in_float32_and_solved_in_float64():
     fun = lambda b: jnp.sum((jnp.exp(-jnp.outer(t, b[1])) @ b[0] - y) ** 2)
     start = np.array([[0.5, 3, 4], [0.7, 4, 6]])
     single = oe.minimize(fun, start)
-    assert single.flat or not single.success
+    assert not single.success
     assert "float64" in single.message
     with jax.enable_x64(True):
         double = oe.minimize(fun, start)

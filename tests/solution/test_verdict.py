@@ -85,7 +85,7 @@ CASES = {
     "singular": (lambda x, y: jnp.cosh(x + y - 1), (3, 1), FLAT),
     "circle": (lambda x, y: (x**2 + y**2 - 2) ** 2, (3, 1), FLAT),
     "circle from an axis": (lambda x, y: (x**2 + y**2 - 2) ** 2, (3, 0), FLAT),
-    "unused parameter": (lambda x, y: jnp.cosh(x - 1) + 0 * y, (3, 1), FLAT + r".*\[1\]"),
+    "unused parameter": (lambda x, y: jnp.cosh(x - 1), (3, 1), FLAT + r".*\[1\]"),
     "dead zone": (lambda x, y: jax.nn.relu(x) ** 2 + jax.nn.relu(y) ** 2, (3, 1), FLAT),
     "quartic": (lambda x, y: (x - 1) ** 4 + y**4, (3, 1), MINIMUM),
     "start at it": (lambda x, y: (x - 1) ** 2 + y**2, (1, 0), MINIMUM),

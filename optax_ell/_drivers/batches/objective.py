@@ -92,9 +92,8 @@ class MiniBatches(Objective):
     def status_after_last_step(self, point: Iterate, pauses: Pauses) -> jax.Array:
         # A schedule's last steps are meant to be lost in rounding, but not half of all.
         longest = jnp.maximum(pauses.longest_ended, self.settings.max_steps // 2)
-        return jnp.where(
-            pauses.current > longest, int(Status.STALLED), int(Status.MAX_STEPS)
-        )
+        stalled = pauses.current > longest
+        return jnp.where(stalled, int(Status.STALLED), int(Status.MAX_STEPS))
 
     def has_risen(self, start: Iterate, order: Any, end: Iterate) -> jax.Array:
         """Compares the two points on the run's first batches, given `start`'s `order`."""

@@ -153,14 +153,13 @@ class Sampler:
                 "`data` must draw its batch from a key: `data(key, size)` or `data(key)`."
             )
 
-    def order(self, key: jax.Array, step: jax.Array, previous: Any = None) -> Any:
+    def order(self, *_: Any) -> None:
         return None
+
+    check_order = order
 
     def draw(self, key: jax.Array, step: Any, order: Any, first: Any, size: int) -> Any:
         return self.draw_check(key, order, first, size)
-
-    def check_order(self, key: jax.Array) -> Any:
-        return None
 
     def check_size(self, check_every: int | None) -> int:
         size = (check_every or _DRAWS_PER_CHECK) * self.batch_size

@@ -50,10 +50,9 @@ class Scans:
         self.steps_per_group = math.ceil(max_steps / math.ceil(max_steps / _MAX_GROUP))
         self._groups = math.ceil(block_size / self.steps_per_group)
         steps_per_block = self._groups * self.steps_per_group
+        steps = max_steps + RECOVERY_STEPS
         # Each check may cut a block short.
-        self._blocks = (
-            math.ceil((max_steps + RECOVERY_STEPS) / steps_per_block) + max_checks
-        )
+        self._blocks = max_checks + math.ceil(steps / steps_per_block)
 
     def repeat_until_done(self, state: State, step: Stage, between_blocks: Stage) -> State:
         traced_step, state = _prepare(step, state)

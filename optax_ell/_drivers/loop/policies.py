@@ -18,12 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_ell._drivers.loop.decisions import (
-    Decision,
-    Situation,
-    decide_with_line_search,
-    decide_without_line_search,
-)
+from optax_ell._drivers.loop import decisions
 from optax_ell._drivers.loop.lane import Lane
 from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.loop.schedules import NewtonSchedule, PlainSchedule, is_badly_scaled
@@ -43,7 +38,7 @@ _UNLIMITED = np.iinfo(np.int32).max  # While loops need no such allowance.
 # A success with a larger gradient norm would surprise a user, so its message explains why.
 _NOTABLE_GRADIENT = 1e-5
 
-Decide = Callable[[Verdict, Situation], jax.Array]
+Decide = Callable[[Verdict, decisions.Situation], jax.Array]
 
 
 def choose_policy(objective: Objective) -> "Policy":
@@ -52,8 +47,8 @@ def choose_policy(objective: Objective) -> "Policy":
     if objective.has_own_search:
         return WithNewtonStep()
     if objective.has_line_search:
-        return JudgeOnly(decide_with_line_search, _UNLIMITED)
-    return JudgeOnly(decide_without_line_search, _SCHEDULED_CHECKS)
+        return JudgeOnly(decisions.decide_with_line_search, _UNLIMITED)
+    return JudgeOnly(decisions.decide_without_line_search, _SCHEDULED_CHECKS)
 
 
 class NoCheck:
@@ -116,9 +111,8 @@ class _Checking(abc.ABC):
         point = lane.good._replace(value=value, grad_norm=norm)
         schedule = checks.schedule.after_step(point, stepped)
         due = schedule.is_due(point, search_failed=stepped & (lane.pauses.current > 0))
-        return checks._replace(
-            schedule=schedule, lowest=jnp.fmin(checks.lowest, value)
-        ), due
+        lowest = jnp.fmin(checks.lowest, value)
+        return checks._replace(schedule=schedule, lowest=lowest), due
 
     def check(
         self, objective: Objective, lane: Lane, checks: Checks, steps_left: jax.Array
@@ -131,7 +125,7 @@ class _Checking(abc.ABC):
         lane = lane._replace(ending=final_status(objective, lane))
         stalled = lane.ended_as(Status.STALLED)
         can_go_on = ~lane.has_ending | (self.retries_stalls & stalled & steps_left)
-        situation = Situation(
+        situation = decisions.Situation(
             value=point.value,
             grad_norm=point.grad_norm,
             small_gradient=point.grad_norm <= checks.schedule.grad_tol,
@@ -145,10 +139,11 @@ class _Checking(abc.ABC):
 
         # The user's `stop` and a non-finite step end a run whatever the check has found.
         applies = ~(lane.ended_as(Status.STOPPED) | lane.ended_as(Status.NON_FINITE))
-        accept = decision == int(Decision.ACCEPT)
+        accept = decision == int(decisions.Decision.ACCEPT)
+        give_up = decision == int(decisions.Decision.GIVE_UP)
         lane = lane.end_if(applies & accept, Status.UNDETERMINED)
         lane = lane.end_if(applies & accept & report.confirmed, Status.CONVERGED)
-        lane = lane.end_if(applies & (decision == int(Decision.GIVE_UP)), Status.STALLED)
+        lane = lane.end_if(applies & give_up, Status.STALLED)
         notes = _notes(point, report, accept, objective.has_line_search)
         checks = checks._replace(
             schedule=checks.schedule.after_check(point, verdict),
@@ -156,7 +151,7 @@ class _Checking(abc.ABC):
             best_gain=jnp.fmin(checks.best_gain, verdict.gain),
             notes=jnp.where(applies, notes.encode(), 0),
         )
-        go_on = can_go_on & (decision == int(Decision.GO_ON))
+        go_on = can_go_on & (decision == int(decisions.Decision.GO_ON))
         return self.hand_over(objective, lane, report.newton), checks, go_on
 
     def notes(self, checks: Checks) -> Notes:
@@ -180,9 +175,7 @@ class WithNewtonStep(_Checking):
     """If the run goes on, its search takes the check's Newton step and preconditioner."""
 
     retries_stalls, max_checks = True, _UNLIMITED
-
-    def __init__(self) -> None:
-        self.decide = decide_with_line_search
+    decide = staticmethod(decisions.decide_with_line_search)
 
     def begin(self, lane: Lane, start: Any) -> tuple[Lane, Checks]:
         return super().begin(lane._replace(newton=NewtonStep.none(lane.good.params)), start)

@@ -34,17 +34,15 @@ class Stages:
     def __init__(
         self, objective: Objective, policy: Policy, start: Any, steps_per_group: int
     ) -> None:
-        self._objective, self._settings = objective, objective.settings
-        self._policy = policy
+        settings = self._settings = objective.settings
+        self._objective, self._policy = objective, policy
         self._start, self._steps_per_group = start, steps_per_group
         self._first_lane = evaluate_start(objective, start)
         self._last_step = self._first_lane.good.num_steps + self._settings.max_steps
         self._evaluator = choose_evaluator(objective, self._first_lane.good)
         checked = policy.has_check or self._evaluator.needs_confirming
         self._after_running = Phase.AWAITING_CHECK if checked else Phase.DONE
-        self._bar = (
-            ProgressBar(self._settings.max_steps) if self._settings.progress else None
-        )
+        self._bar = ProgressBar(settings.max_steps) if settings.progress else None
 
     def first_state(self) -> State:
         """The start, which may already meet `tol` or `stop`, or be due for a check."""

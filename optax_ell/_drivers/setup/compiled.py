@@ -17,9 +17,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_ell._numerics.checks import is_eager, is_traced, under_jit
-from optax_ell._numerics.closures import split_arrays
+from optax_ell._numerics.closures import split
 from optax_ell._numerics.lanes import any_lane
 from optax_ell._numerics.programs import callbacks, constants_of, placements
 
@@ -70,7 +71,8 @@ def call_compiled(
 
 def _jit_arrays(function: Callable[..., Any], inputs: Any) -> tuple[Any, dict[int, Any]]:
     """`function` as a jitted function of the arrays in `inputs`, and those arrays."""
-    merge, arrays = split_arrays(inputs)
+    is_array = lambda x: hasattr(x, "dtype") and not isinstance(x, np.generic)
+    merge, arrays = split(inputs, map(is_array, jax.tree.leaves(inputs)))
     return jax.jit(lambda arrays: function(*merge(arrays)), keep_unused=True), arrays
 
 
