@@ -19,6 +19,7 @@ PROGRAMS = {
     "bounded": "benchmarks.bounded",
     "speed": "benchmarks.speed",
     "scans": "benchmarks.scans",
+    "sweeps": "benchmarks.sweeps",
     "fits": "benchmarks.fits",
     "scaling": "benchmarks.scaling",
     "accuracy": "benchmarks.accuracy",

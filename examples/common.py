@@ -41,16 +41,9 @@ def poisson_ell(data: Data) -> oe.Affine:
     return oe.Affine(k * y.mean(), k)
 
 
-def final_losses(result: oe.Result) -> np.ndarray:
-    """Each lane's last record, or ∞ if it failed."""
-    failed = result.status == oe.Status.NON_FINITE
-    return np.where(failed, np.inf, result.trace.records[..., -1])
-
-
-def best_cell(losses: np.ndarray) -> tuple[int, ...]:
-    """The index of the lowest median over the last axis, which holds the seeds."""
-    medians = np.median(losses, axis=-1)
-    return tuple(map(int, np.unravel_index(np.argmin(medians), medians.shape)))
+def final_loss(result: oe.Result) -> np.ndarray:
+    """Each lane's last record."""
+    return result.trace.records[..., -1]
 
 
 def save(ax: Any, name: str) -> None:

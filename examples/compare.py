@@ -5,6 +5,7 @@ number of gradient evaluations until f − f* ≤ 1e-5, in float64.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ import optax_ell as oe
 from examples.common import barrier, poisson_ell, poisson_loss, save, two_exponentials
 
 GAP, MAX_STEPS = 1e-5, 2000
-NUM_STARTS, TUNING, SCORING = 11, np.s_[..., ::2], np.s_[..., 1::2]
+NUM_STARTS, TUNING, SCORING = 11, np.s_[::2], np.s_[1::2]
 # Every problem gets the same grids, and each has 441 cells.
 PLANE = {"rate": np.geomspace(1e-6, 1e4, 21), "c": np.geomspace(1e-5, 1e5, 21)}
 RATES = {"rate": np.geomspace(1e-6, 1e4, 441)}
@@ -84,86 +85,49 @@ def methods(problem: Problem) -> dict[str, tuple[Callable[..., Any], dict[str, A
     }
 
 
-def sweep(
-    problem: Problem, optimizer: Callable[..., Any], grid: dict[str, Any]
-) -> oe.Result:
-    """A lane axis for each setting, and then one for the starts."""
-
-    def run(start: jax.Array, *settings: jax.Array) -> oe.Result:
-        # A step costs one evaluation, or one for each trial of its line search.
-        trials = lambda it: {"trials": it.opt_state.num_trials}
-        return oe.minimize(
-            problem.fun,
-            start,
-            optimizer(*settings),
-            max_steps=MAX_STEPS,
-            tol=0.0,
-            stop=lambda it: it.value - problem.minimum <= GAP,
-            record=trials if optimizer is oe.adaptive_ell_gd else None,
-        )
-
-    cell = lambda *settings: jax.vmap(lambda start: run(start, *settings))(problem.starts)
-    for _ in grid:
-        cell = jax.vmap(cell)
-    return jax.jit(cell)(*np.meshgrid(*grid.values(), indexing="ij"))
+def descend(problem: Problem, make: Any, start: jax.Array, **settings: Any) -> oe.Result:
+    # A step costs one evaluation, or one for each trial of its line search.
+    cost = lambda it: getattr(it.opt_state, "num_trials", jnp.minimum(it.num_steps, 1))
+    stop = lambda it: it.value - problem.minimum <= GAP
+    options = dict(max_steps=MAX_STEPS, tol=0.0, stop=stop, record=cost)
+    return oe.minimize(problem.fun, start, make(**settings), **options)
 
 
-class Score(NamedTuple):
-    evaluations: np.ndarray  # From each scoring start, or ∞.
-    share: float  # Of the cells that reach the gap from every tuning start.
-    best: dict[str, float]
-    on_edge: bool
+def steps(result: oe.Result, miss: float = np.inf) -> np.ndarray:
+    """The steps, plus `miss` for each start from which the cell does not arrive."""
+    misses = np.sum(result.status != oe.Status.STOPPED, axis=-1, keepdims=True)
+    return result.num_steps + np.where(misses, miss * misses.clip(1), 0)
 
 
-def score(result: oe.Result, grid: dict[str, Any]) -> Score:
-    data = result.to_xarray(**grid, start=range(NUM_STARTS))
-    cost = data.num_steps
-    if "trials" in data:
-        cost = data.trials.where(data.record_step <= data.num_steps).sum("record_step")
-    evaluations = (1 + cost).where(data.status == "STOPPED", np.inf)
-    tuning, scoring = evaluations[TUNING], evaluations[SCORING]
-    # The best cell gets there from the most starts, and then has the lowest median.
-    misses = np.isinf(tuning).sum("start")
-    rank = tuning.median("start").clip(max=MAX_STEPS + 2).where(misses == misses.min())
-    index = rank.argmin(...) if grid else {}
-    return Score(
-        scoring[index].values,
-        float((misses == 0).mean()),
-        {name: float(grid[name][i]) for name, i in index.items()},
-        any(i in (0, len(grid[name]) - 1) for name, i in index.items()),
-    )
-
-
-def steps_if_all_arrive(result: oe.Result) -> np.ndarray:
-    arrived = np.all(result.status == oe.Status.STOPPED, axis=-1, keepdims=True)
-    return np.where(arrived, result.num_steps, np.inf)
-
-
-def describe(score: Score) -> str:
-    finished, median = np.isfinite(score.evaluations).sum(), np.median(score.evaluations)
-    text = f"{median:8.0f}{finished:6d} of {score.evaluations.size}"
-    if not score.best:
-        return text
-    best = ", ".join(f"{name} = {x:.2g}" for name, x in score.best.items())
-    return f"{text}{score.share:8.1%}   {best}" + ", on the grid's edge" * score.on_edge
+def score(run: Any, starts: np.ndarray, **best: Any) -> np.ndarray:
+    """The evaluations from each start, or ∞."""
+    data = oe.sweep(partial(run, **best), dict(start=starts)).to_xarray()
+    cost = data.record.where(data.record_step <= data.num_steps).sum("record_step")
+    return (1 + cost).where(data.status == "STOPPED", np.inf).values
 
 
 @jax.enable_x64(True)
-def main() -> dict[str, dict[str, Score]]:
+def main() -> dict[tuple[str, str], tuple[np.ndarray, float, bool]]:
     every, scores = problems(), {}
-    size = (11, 3.4 * len(every))
+    size = (11, 3.2 * len(every))
     _, axes = plt.subplots(len(every), 3, figsize=size, layout="constrained", squeeze=False)
     for row, (name, problem) in zip(axes, every.items(), strict=True):
-        print(f"\n{name:14}{'median':>8}{'finished':>11}{'cells':>8}   the best cell")
-        scores[name], planes = {}, {}
-        for method, (optimizer, grid) in methods(problem).items():
-            result = sweep(problem, optimizer, grid)
-            scores[name][method] = score(result, grid)
-            print(f"  {method:12}{describe(scores[name][method])}", flush=True)
-            if grid is PLANE:
-                planes[f"{name}: {method}"] = result[TUNING]
-        oe.plot.sweep(planes, color=steps_if_all_arrive, ax=row, **PLANE)
-        row[-1].images[0].colorbar.set_label("steps, median of the tuning starts")
+        planes = {}
+        for method, (make, grid) in methods(problem).items():
+            run, best, share = partial(descend, problem, make), {}, 1.0
+            if grid:
+                study = oe.sweep(run, grid | dict(start=problem.starts[TUNING]))
+                best = study.best(*grid, score=partial(steps, miss=MAX_STEPS))
+                share = np.isfinite(steps(study.result)).mean()
+                planes |= {f"{name}: {method}": study} if grid is PLANE else {}
+            cost = score(run, problem.starts[SCORING], **best)
+            on_edge = any(x in grid[axis][[0, -1]] for axis, x in best.items())
+            scores[name, method] = cost, share, on_edge
+            print(f"{name}, {method}: {np.median(cost)} of {cost}; {share:.0%} of cells")
+            print(f"  at {best}" + ", on the grid's edge" * on_edge, flush=True)
+        oe.plot.sweep(planes, "rate", "c", color=steps, ax=row)
+        row[-1].images[0].colorbar.set_label("steps, median over the tuning starts")
+        row[-1].get_legend().set_visible(name == next(iter(every)))
     save(axes[0, 0], "compare.png")
     return scores
 

@@ -19,7 +19,7 @@ def main() -> float:
     def held_out_loss(log_penalty: jax.Array) -> jax.Array:
         ridge = lambda beta: jnp.exp(log_penalty) * jnp.sum(beta[1:] ** 2) / 2
         loss = lambda beta: poisson_loss(beta, train) + ridge(beta)
-        fit = oe.minimize(loss, jnp.zeros(10), implicit_diff=True)
+        fit = oe.minimize(loss, jnp.zeros(10))
         return poisson_loss(fit.params, held_out)
 
     outer = oe.minimize(held_out_loss, -3.0, tol=1e-4)

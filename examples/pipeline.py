@@ -15,7 +15,7 @@ from flax import nnx
 from sklearn.datasets import load_digits
 
 import optax_ell as oe
-from examples.common import Data, best_cell, final_losses, save
+from examples.common import Data, final_loss, save
 
 Factory = Callable[[Any], optax.GradientTransformation]
 
@@ -63,17 +63,16 @@ def digits() -> Data:
     return jnp.asarray(images / 16), jnp.asarray(labels)
 
 
-def sweep(first: str, rest: str) -> oe.Result:
-    """Trains with a lane axis each for the rate, the clip and the seed."""
+def sweep(first: str, rest: str) -> oe.Sweep:
     data = digits()
 
-    def train(rate: jax.Array, clip: jax.Array, seed: jax.Array) -> oe.Result:
+    def train(rate: jax.Array, c: jax.Array, seed: jax.Array) -> oe.Result:
         schedule = optax.cosine_decay_schedule(rate, STEPS)
         start_key, key = jax.random.split(jax.random.key(seed))
         return oe.minimize_stochastic(
             loss,
             nnx.state(Reader(start_key)),
-            optax.chain(FIRST[first](clip), REST[rest](schedule)),
+            optax.chain(FIRST[first](c), REST[rest](schedule)),
             data,
             key=key,
             batch_size=16,
@@ -82,25 +81,25 @@ def sweep(first: str, rest: str) -> oe.Result:
             record_every=STEPS // 5,
         )
 
-    over_seeds = jax.vmap(train, (None, None, 0))
-    over_grid = jax.vmap(jax.vmap(over_seeds, (None, 0, None)), (0, None, None))
-    return jax.jit(over_grid)(*map(np.array, GRIDS[rest]), SEEDS)
+    rates, clips = GRIDS[rest]
+    return oe.sweep(train, dict(rate=rates, c=clips, seed=SEEDS))
 
 
-def report(rest: str, results: dict[str, oe.Result]) -> None:
+def report(rest: str, studies: dict[str, oe.Sweep]) -> None:
     rates, clips = GRIDS[rest]
     spread = lambda x: f"{np.median(x):.3f} ({x.min():.3f} to {x.max():.3f})"
     print(f"Before {rest}: the median final loss, and its range over {len(SEEDS)} seeds")
     bests = {}
-    for first, result in results.items():
-        losses = final_losses(result)
-        i, j = best_cell(losses)
-        bests[first] = losses[i, j]
-        where = f"rate {rates[i]}, c = {clips[j]}"
-        where += ", on the grid's edge" * (i in (0, len(rates) - 1) or j == 0)
-        print(f"  {first:9} at its best  {spread(losses[i, j])} at {where}")
-        where = f"rate {rates[-1]}, c = {clips[-2]}"
-        print(f"  {'':9} far too long {spread(losses[-1, -2])} at {where}")
+    for first, study in studies.items():
+        best = study.best("rate", "c", score=final_loss)
+        bests[first] = final_loss(study.sel(**best).result)
+        on_edge = best["rate"] in (rates[0], rates[-1]) or best["c"] == clips[0]
+        where = f"{best}" + ", on the grid's edge" * on_edge
+        print(f"  {first:9} at its best  {spread(bests[first])} at {where}")
+        far = {"rate": rates[-1], "c": clips[-2]}
+        print(
+            f"  {'':9} far too long {spread(final_loss(study.sel(**far).result))} at {far}"
+        )
     winner, loser = sorted(bests, key=lambda first: np.median(bests[first]))
     if bests[winner].max() < bests[loser].min():
         print(f"  Every seed of {winner} beats every seed of {loser}.")
@@ -108,20 +107,18 @@ def report(rest: str, results: dict[str, oe.Result]) -> None:
         print("  A tie: at their best, the ranges of the seeds overlap.")
 
 
-def draw(rest: str, results: dict[str, oe.Result], axes: Any) -> None:
-    rates, clips = GRIDS[rest]
-    named = {f"{first}, then {rest}": result for first, result in results.items()}
-    oe.plot.sweep(named, color=final_losses, rate=rates, c=clips, ax=axes[:2])
-    axes[1].images[0].set_clim(
-        0.1, np.log(10)
-    )  # As in the other row. Guessing gives ln 10.
+def draw(rest: str, studies: dict[str, oe.Sweep], axes: Any) -> None:
+    named = {f"{first}, then {rest}": study for first, study in studies.items()}
+    oe.plot.sweep(named, "rate", "c", color=final_loss, ax=axes[:2])
+    axes[1].images[0].set_clim(0.1, np.log(10))  # In both rows. Guessing gives ln 10.
     axes[1].images[0].colorbar.set_label("final loss")
-    bests = {first: x[best_cell(final_losses(x))] for first, x in results.items()}
+    best = lambda study: study.sel(**study.best("rate", "c", score=final_loss)).result
+    bests = {first: best(study) for first, study in studies.items()}
     oe.plot.convergence(bests, records=True, band=True, ax=axes[2])
     axes[2].set(title=f"The best cells, {rest}", ylabel="loss on all rows")
 
 
-def main() -> dict[str, dict[str, oe.Result]]:
+def main() -> dict[str, dict[str, oe.Sweep]]:
     study = {rest: {first: sweep(first, rest) for first in FIRST} for rest in GRIDS}
     _, axes = plt.subplots(2, 3, figsize=(12, 8), layout="constrained")
     for row, (rest, results) in enumerate(study.items()):

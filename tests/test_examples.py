@@ -98,12 +98,14 @@ def test_pipeline(monkeypatch, capsys):
     """A corner of the study, before momentum alone: each chain is compiled apart."""
     monkeypatch.setattr(pipeline, "GRIDS", {"momentum": ([0.1, 10], [1, np.inf])})
     monkeypatch.setattr(pipeline, "SEEDS", np.arange(3))
-    clipped, ours = map(common.final_losses, pipeline.main()["momentum"].values())
+    clipped, ours = (
+        common.final_loss(x.result) for x in pipeline.main()["momentum"].values()
+    )
     for losses in np.median([clipped, ours], axis=-1):
         assert losses[0, 0] < 0.25 and losses[0, 1] > 0.5  # Guessing gives 2.3.
         assert losses[1].min() > 2
     assert np.median(ours[0, 0]) < 1.5 * np.median(clipped[0, 0])
-    assert capsys.readouterr().out.count("rate 0.1, c = 1, on the grid's edge") == 2
+    assert capsys.readouterr().out.count("0.1, 'c': 1.0}, on the grid's edge") == 2
     assert Path("out/pipeline.png").exists()
 
 
@@ -112,14 +114,16 @@ def test_compare(x64, monkeypatch):
     """One of the four problems: each method is compiled apart."""
     name, problem = "log barrier", compare.problems()["log barrier"]
     monkeypatch.setattr(compare, "problems", lambda: {name: problem})
-    scores = compare.main()[name]
+    scores = {method: x for (_, method), x in compare.main().items()}
     # Near the wall, each step multiplies x by 1.25.
     expected = np.log(0.05 / problem.starts[compare.SCORING]) / np.log(1.25)
-    np.testing.assert_allclose(scores["proved ℓ"].evaluations, expected, atol=4)
-    for rival in map(scores.get, ("clipping", "normalized", "Polyak")):
-        assert np.median(rival.evaluations) < np.median(expected) / 3
-        assert 0 < rival.share < 1 and not rival.on_edge
-    assert scores["fixed rate"].share == 0 and Path("out/compare.png").exists()
+    np.testing.assert_allclose(scores["proved ℓ"][0], expected, atol=4)
+    for evaluations, share, on_edge in map(
+        scores.get, ("clipping", "normalized", "Polyak")
+    ):
+        assert np.median(evaluations) < np.median(expected) / 3
+        assert 0 < share < 1 and not on_edge
+    assert scores["fixed rate"][1] == 0 and Path("out/compare.png").exists()
 
 
 def test_the_compared_problems_have_their_ell_and_their_minimum(x64):
@@ -144,13 +148,15 @@ def test_sweep():
 
 @pytest.mark.slow
 def test_minibatch(poisson):
-    result, runs = minibatch.main(batch_sizes=(16, 256))
-    gaps = common.final_losses(result) - poisson[1]
-    i, j = common.best_cell(gaps)
-    assert 0 < i < 4 and 0 < j < 4 and 0 < np.median(gaps[i, j]) < 3e-3
-    assert np.isinf(np.median(gaps[:, 0], axis=-1)).all()  # No constant step works.
-    assert np.median(result[i, j].value) < poisson[1] - 0.1
-    small, large = (np.median(r.trace.records[:, 30:]) - poisson[1] for r in runs.values())
+    study, floors = minibatch.main(batch_sizes=(16, 256))
+    ell = study.best("l0", "l1", score=common.final_loss)
+    best = study.sel(**ell).result
+    assert 3 < ell["l0"] < 300 and 0 < ell["l1"] < 10
+    assert 0 < np.median(common.final_loss(best)) - poisson[1] < 3e-3
+    constant = study.to_xarray().record.isel(record_step=-1).sel(l1=0)
+    assert np.isinf(constant.median("key")).all()  # No constant step works.
+    assert np.median(best.value) < poisson[1] - 0.1
+    small, large = np.median(floors.result.trace.records[..., 30:], (1, 2)) - poisson[1]
     assert 8 < small / large < 32  # In theory, the ratio of the batch sizes.
     assert Path("out/minibatch.png").exists()
 

@@ -65,8 +65,10 @@ def measure_curvature(
         start = widen_tree(optax.tree.random_like(key, params), norm_dtype(params))
 
         def product(v: Any) -> Any:
-            size = largest(jax.tree.map(abs, v))  # A unit vector underflows in float16.
-            image = hessian(cast_like(divide(v, size), params))
+            # The entries of a unit vector underflow in float16. A power of two is exact.
+            top = jax.lax.stop_gradient(largest(jax.tree.map(abs, v)))
+            size = jnp.ldexp(jnp.ones_like(top), jnp.frexp(top)[1])
+            image = hessian(cast_like(combine((1 / size, v)), params))
             return combine((size, cast_like(image, v)))
 
         norms = tree_norm(grad).value, _spectral_norm(product, start, num_products)

@@ -7,7 +7,7 @@ import pytest
 
 import optax_ell as oe
 from tests.laws.problems import KINDS, draw, loss
-from tests.solution.test_verdict import CASES
+from tests.solution.test_verdict import CASES, FLAT, MINIMUM
 
 REPEATS = 4
 
@@ -43,7 +43,7 @@ def test_on_every_kind_of_minimum():
     minima = [
         (fun, start)
         for fun, start, said in CASES.values()
-        if "minimum" in said or "deter" in said
+        if said.startswith((MINIMUM, FLAT))
     ]
     minima += [
         (lambda x, y: (x + y - 1) ** 2, (3, 1)),

@@ -45,6 +45,7 @@ def test_scale_and_offset_do_not_change_the_answer(optimizer):
 
 
 MINIMUM, FLAT = "This is a (local )?minimum", "not determined"
+UNCONFIRMED = "may be a minimum"  # The check has no Hessian there, and no exact fit.
 RUNS_OFF = r"`params\[0\]` runs off"
 # Each is a loss in two variables, a start, and what the message must say.
 CASES = {
@@ -81,7 +82,8 @@ CASES = {
         (0, 0),
         "saddle",
     ),
-    "at a cusp": (lambda x, y: abs(x) ** 1.5 + y**2, (0, 1), FLAT),
+    "at a cusp": (lambda x, y: abs(x) ** 1.5 + y**2, (0, 0), FLAT),
+    "at a raised cusp": (lambda x, y: 1 + abs(x) ** 1.5 + y**2, (0, 1), UNCONFIRMED),
     "singular": (lambda x, y: jnp.cosh(x + y - 1), (3, 1), FLAT),
     "circle": (lambda x, y: (x**2 + y**2 - 2) ** 2, (3, 1), FLAT),
     "circle from an axis": (lambda x, y: (x**2 + y**2 - 2) ** 2, (3, 0), FLAT),
@@ -104,7 +106,7 @@ def test_a_minimum_is_told_from_other_places_to_stop(dtype):
     for index, (name, (_, start, said)) in enumerate(CASES.items()):
         with jax.enable_x64(dtype == "float64"):
             result = run(index, np.array(start, dtype))
-        expected = said.startswith((MINIMUM, FLAT)), said.startswith(FLAT)
+        expected = said.startswith((MINIMUM, FLAT)), said.startswith((FLAT, UNCONFIRMED))
         if (result.success, result.flat) != expected or not re.search(said, result.message):
             wrong[name] = result.params, result
         assert dtype == "float32" or "float64" not in result.message
