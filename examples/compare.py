@@ -81,7 +81,7 @@ def methods(problem: Problem) -> dict[str, tuple[Callable[..., Any], dict[str, A
         "clipping": (clipped, PLANE),
         "normalized": (normalized, PLANE),
         "Polyak": (lambda factor: optax.polyak_sgd(np.inf, factor, f_star), FACTORS),
-        "fixed rate": (optax.sgd, RATES),
+        "fixed rate": (lambda rate: optax.sgd(rate), RATES),
     }
 
 

@@ -83,12 +83,16 @@ _TEXTS = {
 _FLOAT64 = {
     Finding.BAD_START: "If it overflows, use float64.",
     Finding.NOISY_MINIMUM: "For more digits, use float64.",
+    Finding.UNRESOLVED: "A run in float64 may resolve it.",
     Finding.ROUGH: "If terms of `fun` cancel, use float64.",
     Finding.NO_HESSIAN: "If they overflow, use float64.",
     Finding.FALLS: "If `fun` only runs out of digits here, as a nearly singular matrix "
     "does, use float64.",
 }
-_FLAT = "The parameters are not determined: `fun` is flat along a direction that moves {}."
+_FLAT = (
+    "The parameters are not determined: `fun` is flat along a direction that moves {}.",
+    "A run in float64 tells a symmetry from a narrow valley.",
+)
 _UNNAMED_STEP = "There is a step still to take."
 _MINIMA = Finding.MINIMUM, Finding.NOISY_MINIMUM, Finding.UNRESOLVED
 _PARTIAL_MINIMUM = "This is a minimum in the directions that were checked."
@@ -106,9 +110,8 @@ def describe(notes: Notes, params: Any, num_lane_axes: int, has_float64: bool) -
     """The notes of one lane, in words."""
     finding = Finding(notes.finding)
     flat = notes.flat and finding != Finding.UNRESOLVED
-    text = (
-        _FLAT if flat else advise(_TEXTS[finding], _FLOAT64.get(finding, ""), has_float64)
-    )
+    text = advise(_TEXTS[finding], _FLOAT64.get(finding, ""), has_float64)
+    text = advise(*_FLAT, has_float64) if flat else text
     if finding == Finding.STEP and notes.culprit < 0:
         text = _UNNAMED_STEP
     if finding in _MINIMA and _count(params, num_lane_axes) > MAX_DENSE:

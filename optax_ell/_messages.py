@@ -81,7 +81,7 @@ _ALL_STEPS_TAKEN = (
     "its progress. To go on, pass this result as `params`, with the same key; if a "
     "schedule has reached 0, start from `result.params` with a new one."
 )
-_TO_SETTLE = "But a valley or a plateau is not ruled out. To settle it, try another start."
+_TO_SETTLE = "To rule out a valley or a plateau, try another start."
 _NO_FALL = "But `fun` doesn't fall along it. If you wrote its gradient, check that."
 _STOCHASTIC_STALL = (
     "The run stalled: its updates are zero or lost in rounding. If a schedule has reached "
@@ -163,7 +163,7 @@ def _explain(result: Any, lane: _Lane) -> str:
     elif status == Status.MAX_STEPS and lane.rose:
         parts = [_ROSE]
     elif status == Status.UNDETERMINED:
-        parts += [found(notes), advise(_TO_SETTLE, "Or use float64.", has_float64)]
+        parts += [found(notes), _TO_SETTLE]
     elif status == Status.CONVERGED and notes.finding != Finding.UNCHECKED:
         parts = [found(notes)]
     else:

@@ -29,6 +29,8 @@ _NO_ROOM = 9e-6
 _LEVEL_ROUNDINGS = 4
 # Its noise is allowed too, up to this share of a scale that no offset can raise above 1.
 _LEVEL_NOISE = 1e-4
+# A positive loss below eps to this power, times its scale, is 0 but for rounding.
+_ZERO = 1.5
 # The `inward` probe goes halfway to 0, and this multiple of it goes as far beyond.
 _BEYOND_ZERO = 3
 
@@ -62,7 +64,7 @@ def _confirm(local: Local, m: Measurements, details: Details, verdict: Verdict) 
     spectrum, far, value = details.spectrum, details.far, details.value
     # Far along a valley, rounding could explain any loss. But there halving changes little.
     exact = m.exact_fit | (spectrum.only_rounding & (value < GAIN_TOL * far.halved.value))
-    known = ~verdict.flat | exact
+    known = ~verdict.flat | exact | ((value > 0) & (value < m.eps**_ZERO * m.loss_scale))
     noise = jnp.minimum(SIGMAS * m.value_noise, _LEVEL_NOISE * jnp.fmin(m.loss_scale, 1))
     is_level = lambda x: abs(x - value) <= _LEVEL_ROUNDINGS * m.eps * m.loss_scale + noise
     wanted = verdict.minimum & ~known & is_level(far.inward.value)

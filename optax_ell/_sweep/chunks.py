@@ -84,9 +84,8 @@ def _chunk_program(
                 **dict(zip(axes, map(value, axes.values(), place, rows), strict=True))
             )
         except TypeError as error:
-            error.add_note(
-                "An axis that `run` needs as a Python value belongs in `static`."
-            )
+            if "trace" in str(error).lower():
+                error.add_note("An axis that `run` needs in Python belongs in `static`.")
             raise
 
     nested = lane

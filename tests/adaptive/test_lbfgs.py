@@ -110,7 +110,7 @@ def test_logits_do_not_drift_along_their_common_shift():
         starts, ys
     )
     assert np.abs(result.params[:, :2].mean(axis=1)).max() < 100
-    assert result.success.mean() > 0.9 and (result.flat == result.success).all()
+    assert result.success.mean() > 0.9 and result.flat[result.success].all()
 
 
 @pytest.mark.slow

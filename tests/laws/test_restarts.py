@@ -76,7 +76,8 @@ def test_on_exact_and_nearly_exact_fits():
         a = rng.normal(size=(12, rank)) @ rng.normal(size=(rank, 8))
         y = a[:, 2:] @ rng.normal(size=6) + noise * rng.normal(size=12)
         first = check_law(*pair, *map(np.float32, (rng.normal(size=8), a, y)))
-        assert first.success and first.flat == (rank < 8)
+        # With a rank below 8 the minima form a curve, which only an exact fit confirms.
+        assert first.flat == (rank < 8) and (first.success or (first.flat and noise))
 
 
 @pytest.mark.slow

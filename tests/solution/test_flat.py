@@ -70,6 +70,14 @@ def test_an_undetermined_run_is_drawn_and_exported_as_a_stalled_one():
     read = lambda x: jnp.cosh(x[0] - 1) + 0 * x[1]  # No probe tells this from a plateau.
     study = oe.sweep(lambda k: oe.minimize(read, k * jnp.ones(2)), {"k": [2, 3]})
     assert np.all(study.result.status == oe.Status.UNDETERMINED) and study.result.flat.all()
+    for words in (
+        "No way down",
+        "may be a minimum",
+        "params[1]",
+        "float64",
+        "another start",
+    ):
+        assert words in study.result.message
     data = study.to_xarray()
     assert np.isinf(data.num_steps).all() and np.allclose(data.value, 1)
     with pytest.raises(ValueError, match="No cell"):

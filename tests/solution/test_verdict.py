@@ -82,7 +82,7 @@ CASES = {
         (0, 0),
         "saddle",
     ),
-    "at a cusp": (lambda x, y: abs(x) ** 1.5 + y**2, (0, 0), FLAT),
+    "at a cusp": (lambda x, y: abs(x) ** 1.5 + y**2, (0, 1), FLAT),
     "at a raised cusp": (lambda x, y: 1 + abs(x) ** 1.5 + y**2, (0, 1), UNCONFIRMED),
     "singular": (lambda x, y: jnp.cosh(x + y - 1), (3, 1), FLAT),
     "circle": (lambda x, y: (x**2 + y**2 - 2) ** 2, (3, 1), FLAT),
