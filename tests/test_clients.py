@@ -12,6 +12,7 @@ import optax_ell as oe
 from examples import digits, variational
 
 
+@pytest.mark.slow
 def test_flax_trains_a_classifier_as_well_as_adam(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ours, adam = digits.main(steps=300, num_seeds=1, rates=[0.03]).values()

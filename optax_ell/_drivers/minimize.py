@@ -92,8 +92,8 @@ def minimize(
     box = check_bounds(bounds, start)
     size = optax.tree.size(params_of(start))
     if by_default := implicit_diff is None:
-        state = jax.eval_shape(lambda: settings.optimizer.init(params_of(start)))
-        implicit_diff = size and has_line_search(state)
+        state = lambda: jax.eval_shape(lambda: chosen.init(params_of(start)))
+        implicit_diff = size and (optimizer is None or has_line_search(state()))
     implicit_diff = check_flag("implicit_diff", implicit_diff)
     needs_hessian = tol is None or implicit_diff
     if needs_hessian and not size:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,28 +10,29 @@ import numpy as np
 from optax_ell._numerics.checks import is_key
 
 
-def same_program(a: Any, b: Any) -> bool:
-    same = lambda x, y: x is y or bytes_of(x) == bytes_of(y)
-    return text_of(a) == text_of(b) and all(map(same, constants_of(a), constants_of(b)))
+class Contents(NamedTuple):
+    """Those of a jaxpr and of all the jaxprs within it."""
+
+    constants: list[Any]
+    # On a TPU, a `pure_callback` shows neither in the effects nor by name in the text.
+    callbacks: list[Any]
+    placements: list[Any]  # Meshes, shardings and devices. The text has only their shapes.
 
 
-def text_of(x: Any) -> str:
-    """Less the addresses of functions, which differ from one trace to the next."""
-    return re.sub(r" at 0x\w+", "", str(x))
-
-
-def _programs_within(program: Any) -> Iterator[Any]:
-    """A jaxpr and all the jaxprs within it."""
-    yield program
-    for option in _options(program):
-        if hasattr(option, "eqns"):
-            yield from _programs_within(option)
-
-
-def _options(program: Any) -> Iterator[Any]:
-    """The static parameters of a jaxpr's equations, and those nested in them."""
-    for equation in program.eqns:
-        yield from _unnested(equation.params)
+def contents_of(program: Any) -> Contents:
+    found, programs = Contents([], [], []), [program]
+    for part in programs:  # It grows on the way.
+        found.constants.extend(getattr(part, "consts", ()))
+        for equation in part.eqns:
+            found.constants.extend(x.val for x in equation.invars if hasattr(x, "val"))
+            if "callback" in equation.primitive.name:
+                found.callbacks.append(equation)
+            for x in _unnested(equation.params):
+                if isinstance(x, (jax.sharding.Mesh, jax.sharding.Sharding, jax.Device)):
+                    found.placements.append(x)
+                elif hasattr(x, "eqns"):
+                    programs.append(x)
+    return found
 
 
 def _unnested(option: Any) -> Iterator[Any]:
@@ -44,26 +45,18 @@ def _unnested(option: Any) -> Iterator[Any]:
         yield option.jaxpr if isinstance(option, jax.stages.Traced) else option
 
 
-def constants_of(program: Any) -> list[Any]:
-    parts = list(_programs_within(program))
-    atoms = (x for part in parts for equation in part.eqns for x in equation.invars)
-    literals = [x.val for x in atoms if hasattr(x, "val")]
-    return [x for part in parts for x in getattr(part, "consts", ())] + literals
+def all_same(programs: list[Any]) -> bool:
+    same = lambda x, y: x is y or bytes_of(x) == bytes_of(y)
+    first, *others = (contents_of(x).constants for x in programs)
+    same_text = len(set(map(text_of, programs))) == 1
+    return same_text and all(all(map(same, first, x)) for x in others)
+
+
+def text_of(x: Any) -> str:
+    """Less the addresses of functions, which differ from one trace to the next."""
+    return re.sub(r" at 0x\w+", "", str(x))
 
 
 def bytes_of(x: Any) -> bytes:
     with jax.ensure_compile_time_eval():
         return np.asarray(jax.random.key_data(x) if is_key(x) else x).tobytes()
-
-
-def placements(program: Any) -> tuple[Any, ...]:
-    """The meshes, shardings and devices in a program. The text has only their shapes."""
-    kinds = jax.sharding.Mesh, jax.sharding.Sharding, jax.Device
-    options = (x for part in _programs_within(program) for x in _options(part))
-    return tuple(x for x in options if isinstance(x, kinds))
-
-
-def callbacks(program: Any) -> list[Any]:
-    """On a TPU, a `pure_callback` shows neither in the effects nor by name in the text."""
-    equations = (x for part in _programs_within(program) for x in part.eqns)
-    return [x for x in equations if "callback" in x.primitive.name]

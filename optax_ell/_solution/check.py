@@ -64,19 +64,23 @@ def _confirm(local: Local, m: Measurements, details: Details, verdict: Verdict) 
     spectrum, far, value = details.spectrum, details.far, details.value
     # Far along a valley, rounding could explain any loss. But there halving changes little.
     exact = m.exact_fit | (spectrum.only_rounding & (value < GAIN_TOL * far.halved.value))
-    known = ~verdict.flat | exact | ((value > 0) & (value < m.eps**_ZERO * m.loss_scale))
+    exact |= (value > 0) & (value < m.eps**_ZERO * m.loss_scale)
     noise = jnp.minimum(SIGMAS * m.value_noise, _LEVEL_NOISE * jnp.fmin(m.loss_scale, 1))
     is_level = lambda x: abs(x - value) <= _LEVEL_ROUNDINGS * m.eps * m.loss_scale + noise
-    wanted = verdict.minimum & ~known & is_level(far.inward.value)
+    wanted = verdict.minimum & verdict.flat & (exact | is_level(far.inward.value))
 
-    def beyond_zero() -> jax.Array:
-        """A saturation ends there. And an effect that has underflowed looks just like none,
-        but NaN shows whether the loss reads that parameter at all."""
-        x = local.place(combine((_BEYOND_ZERO, details.inward)))
-        x = [nan_unless(~(wanted & a), b) for a, b in zip(spectrum.linear, x, strict=True)]
-        return is_level(local.loss(local.unflatten(x))[0].astype(local.dtype))
+    def last_probe() -> jax.Array:
+        """A saturation ends beyond 0. An effect that has underflowed looks just like none,
+        so such a parameter is NaN, to see if it is read; or 0, to see if a fit is exact."""
+        x = local.place(
+            combine((_BEYOND_ZERO * (~exact).astype(local.dtype), details.inward))
+        )
+        fill = nan_unless(exact | ~wanted, jnp.zeros_like(value))
+        x = jax.tree.map(lambda a, b: jnp.where(a & wanted, fill, b), spectrum.linear, x)
+        there = local.loss(local.unflatten(local.inside(x)))[0].astype(local.dtype)
+        return jnp.where(exact, ~(there < 0), is_level(there))
 
-    return lazy_where(wanted, beyond_zero, known)
+    return lazy_where(wanted, last_probe, ~verdict.flat)
 
 
 def _culprit(

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_ell._numerics.programs import bytes_of, callbacks, constants_of, text_of
+from optax_ell._numerics.programs import bytes_of, contents_of, text_of
 from optax_ell._sweep.axes import Axis
 from optax_ell._sweep.chunks import Job
 
@@ -56,10 +56,9 @@ def fingerprint(axes: dict[str, Axis], jobs: list[Job]) -> str:
     for job in jobs:
         call, inputs = lambda program, x: program(x), (job.program, job.corners[0])
         program, shapes = jax.make_jaxpr(call, return_shape=True)(*inputs)
-        arrays = [job.corners, *jax.tree.leaves(job.program), *constants_of(program)]
-        if any(x.outvars for x in callbacks(program)) or any(
-            isinstance(x, jax.Ref) for x in arrays
-        ):
+        constants, callbacks, _ = contents_of(program)
+        arrays = [job.corners, *jax.tree.leaves(job.program), *constants]
+        if any(x.outvars for x in callbacks) or any(isinstance(x, jax.Ref) for x in arrays):
             raise ValueError(
                 "`run` reads from a callback or a `jax.new_ref`, so a chunk in `directory` "
                 "could be stale without a sign. Give it those numbers as arrays, or leave "

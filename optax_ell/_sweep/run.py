@@ -58,7 +58,8 @@ def sweep(
         progress: Show a tqdm bar of the chunks. Needs the `progress` extra.
 
     >>> import jax.numpy as jnp, optax_ell as oe
-    >>> run = lambda l0, l1: oe.minimize(jnp.cosh, 9.0, oe.ell_gd(oe.Affine(l0, l1)))
+    >>> step = lambda l0, l1: oe.ell_gd(oe.Affine(l0, l1))
+    >>> run = lambda l0, l1: oe.minimize(jnp.cosh, 9.0, step(l0, l1), tol=1e-3)
     >>> study = oe.sweep(run, dict(l0=[1, 10, 100], l1=[1.0, 2.0]))
     >>> study.result.num_steps.shape, study.best("l0", "l1")
     ((3, 2), {'l0': 1, 'l1': 1.0})

@@ -72,7 +72,8 @@ def sweep(
         The axes. For the heat maps of a mapping or a list, an array of them.
 
     >>> import jax.numpy as jnp, optax_ell as oe
-    >>> run = lambda l0, l1: oe.minimize(jnp.cosh, 9.0, oe.ell_gd(oe.Affine(l0, l1)))
+    >>> step = lambda l0, l1: oe.ell_gd(oe.Affine(l0, l1))
+    >>> run = lambda l0, l1: oe.minimize(jnp.cosh, 9.0, step(l0, l1), tol=1e-3)
     >>> study = oe.sweep(run, dict(l0=[1, 2, 4], l1=[0.01, 1]))
     >>> oe.plot.sweep(study, "l1", "l0").get_xlabel()
     'l1'

@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import optax_ell as oe
+from tests.helpers import quick
 
 ROWS = 20_000
 STEP = optax.sgd(0.05)
@@ -48,7 +49,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", quick(CALLS, "args", "data"))
 def test_a_refilled_array_changes_no_earlier_result(name):
     y = aligned(ROWS)
     for target in (1, 2):

@@ -120,6 +120,7 @@ def test_an_array_that_would_be_misread_is_named_wherever_it_sits(said):
             call((1.0, tree))
 
 
+@pytest.mark.slow
 def test_an_empty_mask_and_integers_that_fit_are_read():
     fun = lambda w, rows: jnp.mean((w - rows) ** 2) / 2
     rows = np.array([-(2**31), 5, 2**31 - 1])
@@ -144,6 +145,7 @@ def test_wide_integers_in_tables_and_scalars_are_refused_and_their_codes_are_not
         fit(by_name, shops)
 
 
+@pytest.mark.slow
 def test_sparse_rows_are_drawn_whole_or_refused():
     dense = np.float32(np.tile([[1, 0, 2], [0, 1, 0]], (5, 1)))
     fun = lambda w, rows: jnp.sum((w - rows @ jnp.ones(3)) ** 2) / 2 / rows.shape[0]

@@ -25,7 +25,7 @@ def forward(f):
 
 
 @pytest.mark.parametrize("setting", quick(SETTINGS, "jit"))
-@pytest.mark.parametrize("implicit_diff", [False, True], ids=["steps", "implicit"])
+@pytest.mark.parametrize("implicit_diff", quick([False, True], False))
 def test_first_and_second_derivatives_in_both_modes(setting, implicit_diff):
     @jax.jit
     def cube(t):  # One step lands on t², so the steps and the minimum agree.
@@ -110,6 +110,7 @@ def test_a_known_ell_and_a_tol_need_no_while_loop():
 
 
 @pytest.mark.parametrize("tol", [0.0, 0.1])
+@pytest.mark.slow
 def test_the_derivative_of_the_records(tol):
     def records(rate):
         options = {"record": lambda it: it.params, "record_every": 3, "tol": tol}

@@ -14,7 +14,7 @@ import pytest
 
 import optax_ell as oe
 from optax_ell._drivers.setup import compiled
-from optax_ell._numerics.programs import callbacks
+from optax_ell._numerics.programs import contents_of
 
 SIZE = 2000  # Newer JAX keeps so large a constant out of the lowered text.
 
@@ -211,8 +211,8 @@ def test_a_function_that_is_only_named_callback_is_reused(compilations):
 )
 def test_a_callback_is_found_inside_any_higher_order_primitive(wrap):
     callback = lambda x: x + jax.pure_callback(lambda: np.float32(1), jnp.zeros(()))
-    assert callbacks(jax.make_jaxpr(wrap(callback))(1.0))
-    assert not callbacks(jax.make_jaxpr(wrap(jnp.exp))(1.0))
+    assert contents_of(jax.make_jaxpr(wrap(callback))(1.0)).callbacks
+    assert not contents_of(jax.make_jaxpr(wrap(jnp.exp))(1.0)).callbacks
 
 
 @pytest.mark.parametrize(("mode", "start"), [(jax.debug_nans, 0.0), (jax.debug_infs, 1.0)])

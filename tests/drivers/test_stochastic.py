@@ -210,6 +210,7 @@ def test_bad_input_is_named(change, error, names):
 
 
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+@pytest.mark.slow
 def test_rbg_keys_keep_their_kind_and_the_rows_of_micro_batches_and_of_lanes(impl):
     def fun(w, rows, key):
         assert key.dtype == keys.dtype

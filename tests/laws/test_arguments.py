@@ -13,6 +13,7 @@ import pytest
 from flax.core import FrozenDict
 
 import optax_ell as oe
+from tests.helpers import quick
 
 ROWS = 7
 Pair = collections.namedtuple("Pair", "z a")
@@ -98,7 +99,7 @@ def evaluate(fun, start, *args):
     return result.trace.value[0], start - result.params
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", quick(range(8), 0, 1))
 def test_minimize_computes_what_value_and_grad_does(seed):
     rng = np.random.default_rng(seed)
     tree = container(rng, lambda: any_leaf(rng))
@@ -111,7 +112,7 @@ def test_minimize_computes_what_value_and_grad_does(seed):
     np.testing.assert_allclose(evaluate(fun, 0.3, tree), expected, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", quick(range(8), 0, 1))
 def test_a_batch_is_the_same_rows_of_every_leaf_in_the_users_containers(seed):
     rng, offsets = np.random.default_rng(seed), iter(range(0, 10**4, 100))
     kinds = np.asarray, np.float32, jnp.asarray, pd.Series

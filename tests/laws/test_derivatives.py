@@ -21,6 +21,7 @@ def test_against_finite_differences(name, shares):
         assert not wrong and right >= 50 * share
 
 
+@pytest.mark.slow
 def test_by_default_and_where_the_hessian_vanishes():
     def solve(a, power):
         fun = lambda x: jnp.where(power == 4, (x - a) ** 4, jnp.cosh(x - a))

@@ -53,6 +53,7 @@ def jitted(**posed):
     return jax.jit(functools.partial(ending, **posed))
 
 
+@pytest.mark.slow
 def test_a_bare_call(seeds):
     for seed in seeds[: 4 * len(KINDS)]:  # Each call traces. The tests below take them all.
         check(seed, solve(draw(seed), draw(seed).target)[1])

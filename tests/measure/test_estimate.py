@@ -114,6 +114,7 @@ def test_a_narrow_range_gives_a_constant_unless_rho_is_known():
     assert np.all(ell(s) >= h - 1e-5)
 
 
+@pytest.mark.slow
 def test_a_start_at_the_optimum_gives_its_curvature():
     with pytest.warns(UserWarning, match="farther from the optimum"):
         ell = oe.estimate_ell(half_square, jnp.zeros(3), key=KEY)
@@ -169,6 +170,7 @@ def test_a_plain_exponent_is_kept_where_a_smaller_one_would_fit_the_bend_better(
     assert ell.rho == pytest.approx(3, abs=0.03)  # f″ = 2(1 + |f′|)³
 
 
+@pytest.mark.slow
 def test_the_descent_finds_the_well_whatever_constant_is_added():
     morse = lambda r: -76 + 0.2 * (1 - jnp.exp(-1.2 * (r - 1.4))) ** 2
     _, (_, curvatures) = oe.estimate_ell(
@@ -178,6 +180,7 @@ def test_the_descent_finds_the_well_whatever_constant_is_added():
 
 
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+@pytest.mark.slow
 def test_a_lane_with_an_rbg_key_measures_what_it_would_alone(impl):
     fun = lambda x: jnp.arange(9.0) @ x**2
     measure = lambda key: oe.measure_curvature(fun, jnp.ones(9), key=key, num_products=1)[1]
@@ -219,6 +222,7 @@ def test_the_fit_follows_the_units_of_the_loss(rho):
             np.testing.assert_allclose(jax.tree.leaves(ell), expected, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_weak_ridge_is_no_vanishing_hessian():
     @jax.vmap
     def trial(scale, ridge, start):

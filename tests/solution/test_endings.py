@@ -83,6 +83,13 @@ def test_a_plateau_is_no_success_however_far_out_it_is_met():
 
 
 @pytest.mark.slow
+def test_a_plateau_at_0_is_no_exact_fit_however_far_out_it_is_met():
+    fun = lambda p: p[1] ** 2 - jnp.exp(-((p[0] - 3) ** 2))
+    starts = np.c_[np.geomspace(30, 1e18, 40), np.linspace(0.3, 2, 40)]
+    assert not jax.vmap(lambda p: oe.minimize(fun, p))(starts).success.any()
+
+
+@pytest.mark.slow
 def test_a_saturated_sigmoid_is_a_plateau_in_any_units():
     t = np.linspace(5, 80, 25)
     curve = lambda b: b[0] * (1 + jnp.tanh(b[1] - b[2] * t))
@@ -178,6 +185,7 @@ def test_separable_classes_run_off_unless_the_loss_is_a_hinge(dtype):
     assert all("runs off" in lane(result, i).message for i in range(6))
 
 
+@pytest.mark.slow
 def test_a_decay_in_seconds_and_counts():
     t, truth = np.linspace(0, 3e-8, 40), np.array([6e-9, 5e4, 200])
     curve = lambda xp, p: p[1] * xp.exp(-t / p[0]) + p[2]

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 
 import optax_ell as oe
-from tests.helpers import mixture, quick
+from tests.helpers import mixture
 
 LANES = 16
 
@@ -53,7 +53,8 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", quick(PROBLEMS, "never read"))
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_it_succeeds(name):
     loss, *shapes, share = PROBLEMS[name]
     rng = np.random.default_rng(0)

@@ -11,6 +11,7 @@ import scipy.optimize
 import scipy.stats
 
 import optax_ell as oe
+from tests.helpers import quick
 
 
 def student_t(p, x):
@@ -95,7 +96,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", quick(["float32", "float64"], "float32"))
 def test_a_minimum_is_told_from_other_places_to_stop(dtype):
     losses = [loss for loss, *_ in CASES.values()]
     fun = lambda p, index: jax.lax.switch(index, losses, *p)

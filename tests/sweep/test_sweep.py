@@ -55,7 +55,7 @@ def test_the_mesh_may_be_the_current_one(wrap, kind):
     assert_trees_close(study.result, expected())
 
 
-@pytest.mark.parametrize("mesh", [None, AxisType.Auto])
+@pytest.mark.parametrize("mesh", quick([None, AxisType.Auto], None))
 @pytest.mark.parametrize("chunk_size", [None, 4])
 def test_grad_reaches_the_axes_and_what_run_closes_over(chunk_size, mesh):
     def total(a, scale):
@@ -253,7 +253,7 @@ def test_bad_input_is_named():
         (lambda: call(a=np.ma.masked_equal([1, 2], 2)), "masked"),
         (lambda: call(a=["x", "y"]), "`static`"),
         (lambda: call(a=[np.ones(2), np.ones(3)]), "don't stack.*`static`"),
-        (lambda: call(jnp.ones), "`static`"),
+        (lambda: call(lambda a: jnp.ones(a)), "`static`"),
         (lambda: call(static=["b"]), r"`static` names \['b'\]"),
         (lambda: call(growing, static=["a"]), "one sweep for each"),
         (lambda: call(chunk_size=0), "`chunk_size`"),

@@ -117,6 +117,7 @@ def test_the_truth_value_and_the_words_claim_only_what_was_seen():
         bool(report)
 
 
+@pytest.mark.slow
 def test_a_run_of_another_ell_or_optimizer_refutes_nothing():
     ell, ells = oe.Affine(1, 1), oe.Affine.grid(1, [1, 5])
     lanes = jax.vmap(lambda ell: oe.minimize(jnp.cosh, 5.0, oe.ell_gd(ell), tol=1e-3))(ells)

@@ -10,10 +10,9 @@ from optax_ell._drivers.batches.chunks import check_averageable, mean_of_chunks
 from optax_ell._drivers.batches.sources import Rows, Sampler
 from optax_ell._drivers.loop.objective import Objective
 from optax_ell._drivers.setup.problem import Evaluation, position
-from optax_ell._numerics.checks import is_eager
+from optax_ell._numerics.checks import as_float, is_eager
 from optax_ell._numerics.lanes import lane_safe, lazy_where
-from optax_ell._numerics.norm import norm_dtype, tree_norm
-from optax_ell._numerics.trees import widen_tree
+from optax_ell._numerics.norm import tree_norm
 from optax_ell._result import Iterate, Pauses, Status
 
 # Independent streams of randomness, all derived from the user's key.
@@ -102,19 +101,14 @@ class MiniBatches(Objective):
         def both(step: jax.Array) -> Any:
             def chunk(first: Any, size: int) -> Any:
                 inputs = self._inputs(step, order, first, size)
-                return [widen_tree(self._loss(x, *inputs)[0], dtype) for x in points]
+                loss = jax.jit(lambda x: as_float(self._loss(x, *inputs)[0]))
+                return list(map(loss, points))
 
             return mean_of_chunks(chunk, self.source.batch_size, self.chunk_size)
 
         count = max(self.settings.max_steps // _STEPS_PER_BATCH, _FEWEST_BATCHES)
         steps = start.num_steps + jnp.arange(min(count, _MOST_BATCHES), dtype=jnp.int32)
-        dtype = norm_dtype(start.value)
-        before, after = jax.lax.stop_gradient(jax.lax.map(both, steps))
-        valid = jnp.isfinite(before)  # The others have bad data.
-        mean = lambda x: jnp.where(valid, x, 0).sum() / valid.sum(dtype=dtype).clip(1)
-        level = mean(before)
-        allowed = abs(level) + _RISE_SPREADS * mean(abs(before - level))
-        return ~(mean(after) <= level + allowed)
+        return _is_rise(*jax.lax.stop_gradient(jax.lax.map(both, steps)))
 
     def check_aux(self, params: optax.Params) -> None:
         step = jnp.zeros((), jnp.int32)
@@ -128,3 +122,11 @@ class MiniBatches(Objective):
     def _inputs(self, step: jax.Array, order: Any, first: Any, size: int) -> Any:
         batch = self.source.draw(self._key(_BATCH, step), step, order, first, size)
         return batch, jax.random.fold_in(self._key(_FUN, step), first)
+
+
+@jax.jit
+def _is_rise(before: jax.Array, after: jax.Array) -> jax.Array:
+    valid = jnp.isfinite(before)  # The other batches have bad data.
+    mean = lambda x: jnp.where(valid, x, 0).sum() / valid.sum(dtype=x.dtype).clip(1)
+    level = mean(before)
+    return ~(mean(after) <= level + abs(level) + _RISE_SPREADS * mean(abs(before - level)))

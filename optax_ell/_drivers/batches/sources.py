@@ -23,11 +23,11 @@ from optax_ell._drivers.setup.arrays import (
 )
 from optax_ell._numerics.checks import is_eager
 from optax_ell._numerics.lanes import lazy_where
-from optax_ell._numerics.programs import callbacks, same_program
+from optax_ell._numerics.programs import all_same, contents_of
 
 _DRAWS_PER_CHECK = 100
 # Draws from one key that must agree. Two may do so by chance, if there are few batches.
-_TRIAL_DRAWS = 4
+_TRIAL_DRAWS = 3
 
 
 def check_data(data: Any, batch_size: int, shuffle: bool) -> Any:
@@ -108,11 +108,7 @@ class Rows:
 
     def draw(self, key: jax.Array, step: Any, order: Any, first: Any, size: int) -> Any:
         """Rows `first` to `first + size` of a step's batch, whose key is `key`."""
-        # One key per row makes a batch the same however it is cut into micro-batches.
-        pick = lambda j: jax.random.randint(
-            jax.random.fold_in(key, j), (), 0, self._num_rows, jnp.int32
-        )
-        return self._take(jax.vmap(pick)(first + jnp.arange(size)))
+        return self._take(_pick_rows(key, first, size, self._num_rows))
 
     def check_size(self, check_every: int | None) -> int:
         """How many rows a convergence check averages over."""
@@ -191,15 +187,22 @@ class Sampler:
         if isinstance(self._sample, Wrapped):  # `jit` would hand back its first trace.
             self._sample = getattr(self._sample, "__wrapped__", self._sample)
         draw = lambda key: jax.tree.leaves(self.draw(key, 0, None, 0, self.batch_size))
-        first, *others = (jax.make_jaxpr(partial(draw))(key) for _ in range(_TRIAL_DRAWS))
+        traces = [jax.make_jaxpr(partial(draw))(key) for _ in range(_TRIAL_DRAWS)]
         # XLA would move a pure callback that takes no key out of the loop.
-        keyless = any(not (x.invars or x.effects) for x in callbacks(first))
-        if keyless or not all(same_program(first, x) for x in others):
+        keyless = any(not (x.invars or x.effects) for x in contents_of(traces[0]).callbacks)
+        if keyless or not all_same(traces):
             raise ValueError(
                 "`data` draws another batch from the same key. It is traced once, so every "
                 "step would get the same rows. Draw with `jax.random` from the key, or "
                 "fetch the rows with `jax.experimental.io_callback`."
             )
+
+
+@partial(jax.jit, static_argnums=(2, 3))  # So that a repeated call need not trace it.
+def _pick_rows(key: jax.Array, first: Any, size: int, num_rows: int) -> jax.Array:
+    """One key per row makes a batch the same however it is cut into micro-batches."""
+    pick = lambda j: jax.random.randint(jax.random.fold_in(key, j), (), 0, num_rows, "i")
+    return jax.vmap(pick)(first + jnp.arange(size))
 
 
 def _accepts(function: Callable[..., Any], num_args: int) -> bool:

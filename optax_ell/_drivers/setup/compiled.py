@@ -22,7 +22,7 @@ import numpy as np
 from optax_ell._numerics.checks import is_eager, is_traced, under_jit
 from optax_ell._numerics.closures import split
 from optax_ell._numerics.lanes import any_lane
-from optax_ell._numerics.programs import callbacks, constants_of, placements
+from optax_ell._numerics.programs import contents_of
 
 _MAX_PROGRAMS = 16
 _MAX_BYTES = 2**22  # Of the constants in one program, which a kept executable would hold.
@@ -55,17 +55,17 @@ def call_compiled(
 
     probe = jitted if summary is None else _jit_arrays(summary[0], inputs)[0]
     program = jax.make_jaxpr(probe)(arrays)
-    constants = constants_of(program)
+    constants, callbacks, placements = contents_of(program)
     if is_traced(constants):
         return _call_transformed(jitted, arrays)
 
     executable = jitted
-    if _may_be_kept(program, constants):
+    if not (program.effects or callbacks) and _may_be_kept(constants):
         lowered = probe.lower(arrays)
         if not _hides_something(text := lowered.as_text(), len(arrays)):
-            key = _key(text, lowered.out_tree, program, arrays), summary and summary[1]
+            key = _key(text, lowered.out_tree, program, arrays), tuple(placements)
             whole = lambda: lowered if summary is None else jitted.lower(arrays)
-            executable = _find_or_compile(key, whole)
+            executable = _find_or_compile((key, summary and summary[1]), whole)
     return jax.block_until_ready(executable(arrays))
 
 
@@ -88,11 +88,11 @@ def _call_transformed(jitted: Any, arrays: dict[int, Any]) -> Any:
     return output
 
 
-def _may_be_kept(program: Any, constants: list[Any]) -> bool:
+def _may_be_kept(constants: list[Any]) -> bool:
     size = sum(getattr(x, "nbytes", 0) for x in {id(x): x for x in constants}.values())
     # Only `jit` itself raises the error that these settings ask for.
     debugging = any(jax.config.values[f"jax_debug_{x}"] for x in ("nans", "infs"))
-    return not (debugging or program.effects or callbacks(program) or size > _MAX_BYTES)
+    return not (debugging or size > _MAX_BYTES)
 
 
 def _key(text: str, out_tree: Any, program: Any, arrays: dict[int, Any]) -> Hashable:
@@ -102,7 +102,6 @@ def _key(text: str, out_tree: Any, program: Any, arrays: dict[int, Any]) -> Hash
         out_tree,
         repr(out_tree),  # As static fields, 1, 1.0 and True compare equal.
         tuple(program.out_avals),  # Weak types and the kinds of keys.
-        placements(program),
         repr(jax.config.values),
         jax.sharding.get_abstract_mesh(),
         *((i, jax.typeof(x), getattr(x, "sharding", None)) for i, x in arrays.items()),
