@@ -47,6 +47,15 @@ def final_loss(result: oe.Result) -> np.ndarray:
 
 
 def save(ax: Any, name: str) -> None:
+    # A legend on a map would cover cells, so the maps share one below the figure.
+    marks = {}
+    for legend in [x.get_legend() for x in ax.figure.axes if x.images and x.get_legend()]:
+        names = (text.get_text() for text in legend.texts)
+        marks |= zip(names, legend.legend_handles, strict=True)
+        legend.remove()
+    if marks:
+        place = {"loc": "outside lower center", "ncols": len(marks), "frameon": False}
+        ax.figure.legend(marks.values(), marks, **place)
     path = Path("out", name)
     path.parent.mkdir(exist_ok=True)
     ax.figure.savefig(path, dpi=110)

@@ -93,10 +93,10 @@ def descend(problem: Problem, make: Any, start: jax.Array, **settings: Any) -> o
     return oe.minimize(problem.fun, start, make(**settings), **options)
 
 
-def steps(result: oe.Result, miss: float = np.inf) -> np.ndarray:
-    """The steps, plus `miss` for each start from which the cell does not arrive."""
-    misses = np.sum(result.status != oe.Status.STOPPED, axis=-1, keepdims=True)
-    return result.num_steps + np.where(misses, miss * misses.clip(1), 0)
+def steps(result: oe.Result) -> np.ndarray:
+    """The steps, or ∞ in a cell that does not arrive from every start."""
+    arrives = np.all(result.status == oe.Status.STOPPED, axis=-1, keepdims=True)
+    return np.where(arrives, result.num_steps, np.inf)
 
 
 def score(run: Any, starts: np.ndarray, **best: Any) -> np.ndarray:
@@ -117,8 +117,10 @@ def main() -> dict[tuple[str, str], tuple[np.ndarray, float, bool]]:
             run, best, share = partial(descend, problem, make), {}, 1.0
             if grid:
                 study = oe.sweep(run, grid | dict(start=problem.starts[TUNING]))
-                best = study.best(*grid, score=partial(steps, miss=MAX_STEPS))
-                share = np.isfinite(steps(study.result)).mean()
+                if not (share := np.isfinite(steps(study.result)).mean()):
+                    print(f"{name}, {method}: no cell arrives from every start")
+                    continue
+                best = study.best(*grid, score=steps)
                 planes |= {f"{name}: {method}": study} if grid is PLANE else {}
             cost = score(run, problem.starts[SCORING], **best)
             on_edge = any(x in grid[axis][[0, -1]] for axis, x in best.items())
@@ -127,7 +129,6 @@ def main() -> dict[tuple[str, str], tuple[np.ndarray, float, bool]]:
             print(f"  at {best}" + ", on the grid's edge" * on_edge, flush=True)
         oe.plot.sweep(planes, "rate", "c", color=steps, ax=row)
         row[-1].images[0].colorbar.set_label("steps, median over the tuning starts")
-        row[-1].get_legend().set_visible(name == next(iter(every)))
     save(axes[0, 0], "compare.png")
     return scores
 

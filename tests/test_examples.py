@@ -123,7 +123,7 @@ def test_compare(x64, monkeypatch):
     ):
         assert np.median(evaluations) < np.median(expected) / 3
         assert 0 < share < 1 and not on_edge
-    assert scores["fixed rate"][1] == 0 and Path("out/compare.png").exists()
+    assert "fixed rate" not in scores and Path("out/compare.png").exists()
 
 
 def test_the_compared_problems_have_their_ell_and_their_minimum(x64):
