@@ -116,7 +116,7 @@ class _Lane(NamedTuple):
     notes: Notes
     rose: bool
     skipped: bool
-    took_no_step: bool
+    took_no_step: bool  # Nor did any other lane, or each message would stand twice.
 
     @classmethod
     def of(cls, result: Any) -> list["_Lane"]:
@@ -126,7 +126,8 @@ class _Lane(NamedTuple):
                 if np.shape(count) == skipped.shape:
                     skipped |= np.asarray(count) > 0
         first_step = result.trace.first_step if result.trace else 0
-        columns = has_risen(result), skipped, result.num_steps == first_step
+        no_step = np.full_like(skipped, np.all(result.num_steps == first_step))
+        columns = has_risen(result), skipped, no_step
         listed = lambda arrays: zip(*(np.ravel(x).tolist() for x in arrays), strict=True)
         rows = np.ravel(result.status).tolist(), listed(notes_of(result)), listed(columns)
         return [cls(s, Notes(*n), *rest) for s, n, rest in zip(*rows, strict=True)]

@@ -49,17 +49,17 @@ def _length(name: str, values: Any) -> int:
 
 
 def _axis(name: str, values: Any, static: bool) -> Axis:
-    size, listed = _length(name, values), _is_list(values)
+    size, is_list = _length(name, values), _is_list(values)
     if static and is_traced(values):
         raise TypeError(f"`{name}` is static, so it can't be traced. Pass Python values.")
-    if listed and not static:
+    if is_list and not static:
         values = _stack(name, values)
-    elif not listed:
+    elif not is_list:
         values = map_leaves(_as_array, values, name)
     labels = _labels(name, values, size)
     if not static:
         return Axis(labels, map_leaves(_for_vmap, values, name), static)
-    if not listed:
+    if not is_list:
         row = lambda i: lambda _, x: x[i : i + 1].tolist()[0] if _is_plain(x) else x[i]
         values = [map_leaves(row(i), values) for i in range(size)]
     return Axis(labels, list(values), static)
@@ -126,6 +126,12 @@ def _distinct(name: str, labels: np.ndarray) -> np.ndarray:
     return labels
 
 
+def listed(labels: Any) -> str:
+    """The labels in one short line, whatever NumPy's print options are."""
+    texts = [f"{x:g}" if isinstance(x, float) else repr(x) for x in labels[:7].tolist()]
+    return f"[{', '.join(texts)}{f', ... of {len(labels)}' * (len(labels) > 7)}]"
+
+
 def place_of(name: str, labels: Any, value: Any) -> int:
     """Where `value` is. A float may be off by a rounding, as those of `geomspace` are."""
     labels, wanted = np.asarray(labels), np.asarray(value)
@@ -139,6 +145,6 @@ def place_of(name: str, labels: Any, value: Any) -> int:
         matches = np.isclose(labels, wanted, rtol=np.finfo(np.float32).eps, atol=0)
     if matches.sum() != 1:
         raise ValueError(
-            f"`{name}={value!r}` is not a value of that axis. Pick from {labels}."
+            f"`{name}={value!r}` is not a value of that axis. Pick from {labels.tolist()}."
         )
     return int(matches.argmax())

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from optax_ell._numerics.programs import bytes_of, contents_of, text_of
-from optax_ell._sweep.axes import Axis
+from optax_ell._sweep.axes import Axis, listed
 from optax_ell._sweep.chunks import Job
 
 # `output` is the pytree of NumPy arrays, with a row for each of the `corners`. In it a key
@@ -49,10 +49,12 @@ class Assembly:
 
 
 def fingerprint(axes: dict[str, Axis], jobs: list[Job]) -> str:
-    """A digest of the labels, the chunks, the program and every number that it reads."""
-    digest = hashlib.sha256(
-        repr([(n, x.labels.tolist()) for n, x in axes.items()]).encode()
-    )
+    """Digests of the program, and of the labels, the chunks and every number that it reads.
+
+    The words around them show a user what has changed.
+    """
+    labels = repr([(name, x.labels.tolist()) for name, x in axes.items()])
+    code, numbers = hashlib.sha256(), hashlib.sha256(labels.encode())
     for job in jobs:
         call, inputs = lambda program, x: program(x), (job.program, job.corners[0])
         program, shapes = jax.make_jaxpr(call, return_shape=True)(*inputs)
@@ -65,10 +67,14 @@ def fingerprint(axes: dict[str, Axis], jobs: list[Job]) -> str:
                 "out `directory`. For Diffrax's error checks, set `EQX_ON_ERROR=nan`."
             )
         text = jax.jit(call, keep_unused=True).lower(*inputs).as_text()
-        digest.update((text + text_of(jax.tree.flatten(shapes))).encode())
+        code.update((text + text_of(jax.tree.flatten(shapes))).encode())
         for x in arrays:
-            digest.update(hashlib.sha256(bytes_of(x)).digest())
-    return digest.hexdigest()
+            numbers.update(hashlib.sha256(bytes_of(x)).digest())
+    words = ", ".join(f"{name}={listed(x.labels)}" for name, x in axes.items())
+    return (
+        f"{words}; {sum(len(job.corners) for job in jobs)} chunks; "
+        f"program {code.hexdigest()[:20]}; numbers {numbers.hexdigest()[:20]}"
+    )
 
 
 def read(directory: Path, fingerprint: str) -> Iterator[tuple[int, Chunk]]:
@@ -77,12 +83,14 @@ def read(directory: Path, fingerprint: str) -> Iterator[tuple[int, Chunk]]:
     for number in sorted(int(name[1]) for name in names if name):
         if (saved := _read_file(directory, number)) is None:
             continue
-        if not isinstance(saved, dict) or saved.get("fingerprint") != fingerprint:
+        theirs = saved.get("fingerprint") if isinstance(saved, dict) else None
+        if theirs != fingerprint:
             raise ValueError(
                 f"`directory` {str(directory)!r} holds chunks of another sweep. The axes, "
                 "`run`, the data that it reads, `chunk_size`, `mesh` or the version of a "
                 "library has changed. Nothing was deleted: undo the change, or name "
-                "another directory. `Sweep.load` reads a finished sweep."
+                "another directory, or delete this one to start again. `Sweep.load` reads "
+                f"a finished sweep.\n  Saved: {theirs}\n  Given: {fingerprint}"
             )
         yield number, pickle.loads(saved["chunk"])
 
@@ -103,19 +111,23 @@ def write(directory: Path, number: int, chunk: Chunk, fingerprint: str, count: i
 
 def load(directory: Path) -> tuple[Any, dict[str, Any]]:
     """The result and the labels of a finished sweep."""
-    unfinished = ValueError(
-        f"`directory` {str(directory)!r} holds no finished sweep. Check the path, or "
-        "repeat the call of `sweep`, which runs the chunks that are missing or cut short."
+    unfinished = lambda why: ValueError(
+        f"`directory` {str(directory)!r} holds no finished sweep: {why}. Check the path, "
+        "or repeat the call of `sweep`, which runs the chunks that are missing."
     )
     if (first := _read_file(directory, 0)) is None:
-        raise unfinished
+        raise unfinished(
+            "it has no whole first chunk" if directory.exists() else "no such path"
+        )
     axes = pickle.loads(first["chunk"])["axes"]
     assembly, missing = Assembly(axes), set(range(first["count"]))
     for number, chunk in read(directory, first["fingerprint"]):
         assembly.add(chunk)
         missing.discard(number)
     if missing:
-        raise unfinished
+        raise unfinished(
+            f"{len(missing)} of {first['count']} chunks are missing or cut short"
+        )
     return assembly.result(), axes
 
 

@@ -154,23 +154,24 @@ def _run_on_host(
     def execute(program: Any, corners: jax.Array) -> Any:
         return program(corners)
 
+    def keep(number: int, output: Any) -> None:
+        leaves = jax.tree.leaves(output)
+        keys = [str(jax.random.key_impl(x)) if is_key(x) else None for x in leaves]
+        output = jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, output)
+        chunk = {"output": gather(output), "corners": chunks[number][1], "keys": keys}
+        assembly.add(chunk)
+        if directory is not None:
+            chunk |= {} if number else {"axes": labels}
+            files.write(directory, number, chunk, fingerprint, len(chunks))
+
     options = {"total": len(chunks), "initial": int(done.sum()), "unit": "chunk"}
     with tqdm(**options) if tqdm else contextlib.nullcontext() as bar:
         for number in np.flatnonzero(~done).tolist():
-            program, corners = chunks[number]
-            output = execute(program, corners)
-            keys = [
-                str(jax.random.key_impl(x)) if is_key(x) else None
-                for x in jax.tree.leaves(output)
-            ]
-            output = jax.tree.map(
-                lambda x: jax.random.key_data(x) if is_key(x) else x, output
-            )
-            chunk = {"output": gather(output), "corners": corners, "keys": keys}
-            assembly.add(chunk)
-            if directory is not None:
-                chunk |= {} if number else {"axes": labels}
-                files.write(directory, number, chunk, fingerprint, len(chunks))
+            output = execute(*chunks[number])
+            try:
+                jax.block_until_ready(output)
+            finally:  # Ctrl-C can't stop a chunk, so its work is not thrown away.
+                keep(number, output)
             if bar is not None:
                 bar.update()
     return assembly.result()

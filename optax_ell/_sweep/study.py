@@ -13,7 +13,7 @@ from jax.tree_util import GetAttrKey, SequenceKey
 from optax_ell._dataset import Variables, floats, name_of, real_parts, worst_if_failed
 from optax_ell._numerics.checks import is_readable
 from optax_ell._sweep import directory as files
-from optax_ell._sweep.axes import place_of
+from optax_ell._sweep.axes import listed, place_of
 from optax_ell._sweep.cells import Cells, default_score, is_result, rank_cells, results_in
 
 
@@ -29,7 +29,7 @@ class Sweep:
     >>> import optax_ell as oe
     >>> study = oe.sweep(lambda x, y: (x - y) ** 2, dict(x=[0.1, 2, 3], y=[1, 2, 4]))
     >>> print(study, study.sel(x=3).result, study.best("x"))
-    Sweep(x: 3, y: 3) [4. 1. 1.] {'x': 2.0}
+    Sweep(x=[0.1, 2, 3], y=[1, 2, 4]) [4. 1. 1.] {'x': 2.0}
     """
 
     result: Any
@@ -107,9 +107,10 @@ class Sweep:
         return cls(*files.load(Path(directory).expanduser()))
 
     def __repr__(self) -> str:
-        sizes = (f"{name}: {np.size(x)}" for name, x in self.axes.items())
+        text = lambda x: listed(x) if isinstance(x, np.ndarray) else x
+        axes = ", ".join(f"{name}={text(x)}" for name, x in self.axes.items())
         readable = [x for x in results_in(self.result) if is_readable(x, x.status)]
-        return "\n".join([f"Sweep({', '.join(sizes)})", *map(repr, readable)])
+        return "\n".join([f"Sweep({axes})", *map(repr, readable)])
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
         """Labels on the host are static, so that `jit` doesn't round them."""

@@ -30,7 +30,8 @@ def labelled(name: str, given: Any, *kinds: type) -> tuple[list[Any], list[Any]]
     results = results if isinstance(results, Sequence) else [results]
     if not any({type(x) for x in results} == {kind} for kind in kinds):
         wanted = " or ".join(f"a `{kind.__name__}`" for kind in kinds)
-        raise TypeError(f"`{name}` must be {wanted}, or a list or dict of one such kind.")
+        hint = " For a `Sweep`, pass its `result`." * (len(kinds) == 1)
+        raise TypeError(f"`{name}` must be {wanted}, or a list or dict of one kind.{hint}")
     if not all(np.size(x.status) for x in results if isinstance(x, Result)):
         raise ValueError(f"A `Result` in `{name}` has no lanes. Check its index.")
     return [*map(as_text, given)] if named else [None] * len(results), [*results]

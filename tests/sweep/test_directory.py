@@ -46,7 +46,7 @@ def test_only_what_is_missing_or_cut_short_runs_again(tmp_path):
     first, ran = call(tmp_path)
     assert ran == [1, 2, 3, 4, 5] and call(tmp_path)[1] == []
     (tmp_path / "chunk-1.pickle").unlink()
-    with pytest.raises(ValueError, match="no finished sweep"):
+    with pytest.raises(ValueError, match="no finished sweep: 1 of 5 chunks"):
         oe.Sweep.load(tmp_path)
     for number, size in (0, 0), (3, 200):
         os.truncate(tmp_path / f"chunk-{number}.pickle", size)
@@ -111,6 +111,22 @@ def test_a_failed_write_leaves_the_earlier_chunks_and_no_part_of_its_own(
         call(tmp_path)
     assert sorted(contents(tmp_path)) == ["chunk-0.pickle", "chunk-1.pickle"]
     assert call(tmp_path)[1] == [3, 4, 5]
+
+
+def test_ctrl_c_keeps_the_chunk_that_it_waits_for(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(
+            jax, "block_until_ready", lambda _: signal.default_int_handler(2, None)
+        )
+        call(tmp_path)
+    assert call(tmp_path)[1] == [2, 3, 4, 5]
+
+
+def test_a_refusal_shows_what_has_changed(tmp_path):
+    call(tmp_path, a=[1, 2])
+    shown = r"Saved: a=\[1, 2\], n=\[1\]; 2 chunks.*\n.*Given: .* 6, \.\.\. of 9\]"
+    with pytest.raises(ValueError, match=shown):
+        call(tmp_path, a=range(9))
 
 
 SCRIPT = """

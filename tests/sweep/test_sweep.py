@@ -86,7 +86,7 @@ def test_each_lane_is_the_run_of_its_labels(kind):
         labels = dict(zip(axes, values, strict=True))
         assert_trees_close(study.sel(**labels).result, alone(**labels), 1e-4, 1e-6)
     assert repr(study).startswith(
-        "Sweep(seed: 3, batch_size: 2, l0: 2)\nResult(lanes=(3, 2"
+        "Sweep(seed=[4, 0, 9], batch_size=[1, 8], l0=[1, 30])\nResult(lanes=(3, 2"
     )
     assert study.best("l0") == {"l0": 1}
 
