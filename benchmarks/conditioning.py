@@ -34,7 +34,7 @@ def derivative(b: jax.Array, y: jax.Array, dy: jax.Array) -> tuple[jax.Array, ja
     def solve(y: jax.Array) -> Any:
         loss = lambda x: jnp.sum((x - y) ** 2) + jnp.sum((b @ x) ** 2)
         result = oe.minimize(loss, jnp.zeros_like(y), implicit_diff=True)
-        return result.params, result.success
+        return result.params, result.status
 
     return jax.jvp(solve, (y,), (dy,), has_aux=True)[1:]
 
@@ -43,10 +43,10 @@ def errors(make: Any, size: int) -> Iterator[str]:
     y, dy = 1 + np.random.default_rng(0).normal(size=(2, size))
     for condition in CONDITIONS:
         b = make(size, condition)
-        found, success = derivative(b, y, dy)
+        found, status = derivative(b, y, dy)
         exact = np.linalg.solve(np.eye(size) + b.T @ b, dy)
         error = np.linalg.norm(found - exact) / np.linalg.norm(exact)
-        yield f"{error:.0e}" if success else "no success"
+        yield f"{error:.0e}, {oe.Status(int(status)).name}"
 
 
 def main() -> None:
