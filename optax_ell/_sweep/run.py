@@ -116,17 +116,19 @@ def _run_traced(jobs: list[Job], like: Any, lanes: tuple[int, ...], mesh: Any) -
         update = lambda xs, x: jax.lax.dynamic_update_slice(xs, x, start(x))
         return jax.tree.map(update, result, output), None
 
+    def replicated(tree: Any) -> Any:
+        if mesh is None or not mesh.explicit_axes:
+            return tree
+        return jax.sharding.reshard(tree, jax.NamedSharding(mesh, jax.P()))
+
     blank = lambda x: jnp.zeros(lanes + x.shape[1 + len(lanes) :], x.dtype)
-    result = jax.tree.map(blank, like)
+    result = replicated(jax.tree.map(blank, like))
     for job in jobs:
         # Reverse mode then stores what one chunk needs, and not all of them.
         program = jax.checkpoint(job.program) if len(job.corners) > 1 else job.program
 
         def chunk(result: Any, corners: Any, program: Any = program) -> Any:
-            output = program(corners)
-            if mesh is not None and mesh.explicit_axes:
-                output = jax.sharding.reshard(output, jax.NamedSharding(mesh, jax.P()))
-            return jax.lax.scan(put, result, (corners, output))
+            return jax.lax.scan(put, result, (corners, replicated(program(corners))))
 
         result, _ = jax.lax.scan(chunk, result, job.corners)
     return result
